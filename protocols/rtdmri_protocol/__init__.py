@@ -1,0 +1,1 @@
+"""The rtdmri wire protocol and its clients."""

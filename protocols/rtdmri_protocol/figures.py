@@ -1,0 +1,54 @@
+"""What the server reports about each volume: a line of volumes.jsonl, and the metrics topic."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from rtdmri_protocol.messages import Encoding, Model, Vector
+
+Advice = Literal["continue", "enough", "repeat"]
+
+
+class Notice(Model):
+    """A warning about a scan, for its operator."""
+
+    code: str
+    message: str
+    index: int | None = Field(None, description="The volume that raised it")
+
+
+class Figures(Encoding):
+    """The state of a scan after one volume. A figure that is not known yet is null."""
+
+    index: int
+    latency_s: float | None = Field(None, description="Last byte in to maps handed over")
+    sigma: float | None = Field(None, description="Noise per channel, in pixel units")
+    channels: float | None = Field(None, description="Effective receive channels")
+    directions: int = Field(0, description="Distinct directions so far")
+    underdetermined: tuple[str, ...] = Field(
+        (), description="Models with too few measurements: tensor, qball"
+    )
+
+    trace_p: float | None = Field(None, description="Trace of the unweighted tensor filter's P")
+    residual_variance: float | None = Field(None, description="Of the undenoised filter, pixels²")
+    state_change: float | None = Field(None, description="Relative RMS change of the tensor")
+    fa_change: float | None = Field(None, description="RMS change of FA in the mask")
+    gfa_change: float | None = Field(None, description="RMS change of GFA in the mask")
+    mean_fa: float | None = None
+    mean_md: float | None = Field(None, description="mm²/s")
+    mean_gfa: float | None = None
+
+    dropout_slices: tuple[int, ...] = Field((), description="Bad slices, on the third array axis")
+    motion_mm: float | None = Field(None, description="Displacement of the brain's centre")
+    motion_deg: float | None = Field(None, description="Rotation from the first volume")
+    translation_mm: Vector | None = Field(None, description="The displacement, in scanner RAS+")
+    rotation_deg: Vector | None = Field(None, description="The rotation vector, in scanner RAS+")
+    motion_alarm: bool = False
+
+    fa_error: float | None = Field(None, description="Typical standard error of FA in tissue")
+    odf_error: float | None = Field(None, description="Typical standard error of the ODF / mean")
+    volumes_to_target: int | None = Field(None, description="More volumes until the target is met")
+    seconds_to_target: float | None = None
+    advice: Advice = "continue"
+    repeat: tuple[int, ...] = Field((), description="Indices of the volumes worth repeating")
+    next_direction: Vector | None = Field(None, description="The most informative next direction")

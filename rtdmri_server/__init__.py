@@ -1,0 +1,1 @@
+"""The rtdmri daemon. Everything in this package is private."""

@@ -1,0 +1,77 @@
+"""The settings that decide a scan's results."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+
+class Section(BaseModel):
+    """A table of the settings file. An unknown key is an error."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class NoiseSettings(Section):
+    sigma: float | None = Field(
+        None, gt=0, description="Noise per channel in pixel units; estimated when unset"
+    )
+    channels: float | None = Field(
+        None, ge=0.5, le=128, description="Effective receive channels; estimated when unset"
+    )
+
+
+class DenoiseSettings(Section):
+    method: Literal["none", "lmmse", "feedback", "joint", "pkf", "state"] = Field(
+        "state", description="The denoiser"
+    )
+
+
+class TensorSettings(Section):
+    weighting: Literal["wls", "ols"] = Field("wls", description="Weighted or ordinary fit")
+
+
+class QballSettings(Section):
+    model: Literal["aqbi", "csa", "none"] = Field(
+        "aqbi", description="Regularised Q-ball, solid-angle Q-ball, or no ODF"
+    )
+    order: int = Field(8, ge=2, le=8, multiple_of=2, description="Highest order of the harmonics")
+
+
+class QualitySettings(Section):
+    correct: bool = Field(
+        True, description="Reject dropout and correct motion; false only reports them"
+    )
+    motion_alarm_mm: float = Field(2.0, gt=0, description="Displacement that raises the alarm")
+    motion_alarm_deg: float = Field(2.0, gt=0, description="Rotation that raises the alarm")
+
+
+class StopSettings(Section):
+    fa_error: float = Field(
+        0.02, gt=0, le=1, description="Standard error of FA at which the scan is long enough"
+    )
+    odf_error: float | None = Field(
+        None, gt=0, description="Relative standard error of the ODF that must be met as well"
+    )
+
+
+class TrackingSettings(Section):
+    enabled: bool = Field(False, description="Streamlines after each volume")
+    seeds_per_voxel: int = Field(1, ge=1, le=125, description="Seeds in each anisotropic voxel")
+    step_voxels: float = Field(0.5, ge=0.05, le=1, description="Step, in the smallest voxel side")
+    max_angle_deg: float = Field(45.0, gt=0, le=90, description="Largest turn in one step")
+    min_length_mm: float = Field(10.0, ge=0, description="Shorter streamlines are dropped")
+    max_length_mm: float = Field(200.0, gt=0, le=1000, description="Streamlines stop here")
+    fa_threshold: float = Field(0.15, ge=0, le=1, description="Streamlines stop below this FA")
+    include: tuple[str, ...] = Field((), description="NIfTI masks that a streamline must all visit")
+    exclude: tuple[str, ...] = Field((), description="NIfTI masks that no streamline may visit")
+    trk: bool = Field(False, description="Write tracts.trk beside tracts.tck")
+
+
+class EngineSettings(Section):
+    noise: NoiseSettings = NoiseSettings()
+    denoise: DenoiseSettings = DenoiseSettings()
+    tensor: TensorSettings = TensorSettings()
+    qball: QballSettings = QballSettings()
+    quality: QualitySettings = QualitySettings()
+    stop: StopSettings = StopSettings()
+    tracking: TrackingSettings = TrackingSettings()

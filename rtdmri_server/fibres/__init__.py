@@ -1,0 +1,1 @@
+"""Fibre ODFs, peaks and streamlines: arrays in, arrays out."""

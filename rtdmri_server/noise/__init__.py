@@ -1,0 +1,1 @@
+"""Noise estimation and denoisers: arrays in, arrays out."""

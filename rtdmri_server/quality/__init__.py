@@ -1,0 +1,1 @@
+"""Mask, dropout, motion and advice: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""The daemon around the engine: ingest, journal, publishing, export and metrics."""

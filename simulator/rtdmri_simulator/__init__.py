@@ -1,0 +1,1 @@
+"""Everything that feeds the server: phantoms, faults, file readers, replay and bridges."""
