@@ -1,0 +1,226 @@
+"""Sixteen float32 values as one number, for kernels.
+
+LLVM vectorises a loop only when it can prove that this is safe and pays, and gives up on the small
+matrix algebra that a voxel needs. Code written on `Lanes` is vector code by construction, on any
+processor. The arithmetic operators and comparisons work, and a scalar operand is broadcast.
+
+`load` and `store` take a C-contiguous float32 array, or its `address`, and a flat offset. They do
+not check bounds.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin, models, overload, register_model
+
+WIDTH = 16
+
+Lanes: TypeAlias = Any
+Flags: TypeAlias = Any
+Address: TypeAlias = Any
+
+_FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
+_INTEGERS = ir.VectorType(ir.IntType(32), WIDTH)
+_BITS = ir.VectorType(ir.IntType(1), WIDTH)
+
+
+class _LanesType(types.Type):
+    pass
+
+
+class _FlagsType(types.Type):
+    pass
+
+
+_LANES, _FLAGS = _LanesType("Lanes"), _FlagsType("Flags")
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _FLOATS))
+register_model(_FlagsType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _BITS))
+
+
+def _broadcast(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    if kind == _LANES:
+        return value
+    scalar = context.cast(builder, value, kind, types.float32)
+    first = builder.insert_element(_FLOATS(ir.Undefined), scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, _INTEGERS([0] * WIDTH))
+
+
+def _generator(emit: Callable[..., Any]) -> Callable[..., Any]:
+    """Adapt `emit(builder, *vectors)` to numba, broadcasting the scalar arguments."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vectors = (
+            value if kind == _FLAGS else _broadcast(context, builder, kind, value)
+            for kind, value in zip(signature.args, values, strict=True)
+        )
+        return emit(builder, *vectors)
+
+    return generate
+
+
+def _unary(emit: Callable[..., Any], result: Any = _LANES) -> Any:
+    return intrinsic(lambda _, a: (result(a), _generator(emit)))
+
+
+def _binary(emit: Callable[..., Any], result: Any = _LANES) -> Any:
+    return intrinsic(lambda _, a, b: (result(a, b), _generator(emit)))
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, value: Any) -> Any:
+        kind = ir.FunctionType(_FLOATS, [_FLOATS])
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f32")
+        return builder.call(function, [value])
+
+    return emit
+
+
+def _operator(names: str, emit: Callable[..., Any], on: Any = _LANES, result: Any = _LANES) -> None:
+    """Lower operators straight to instructions; `overload` would compile a function for each."""
+
+    def generic(_: Any, arguments: Any, __: Any) -> Any:
+        fits = all(kind == on or isinstance(kind, types.Number) for kind in arguments)
+        return result(*arguments) if fits and on in arguments else None
+
+    for name in names.split():
+        function = getattr(operator, name)
+        infer_global(function)(type(name, (AbstractTemplate,), {"generic": generic}))
+        for pair in (on, on), (on, types.Number), (types.Number, on):
+            lower_builtin(function, *pair)(_generator(emit))
+
+
+def _arithmetic(instruction: str) -> Callable[..., Any]:
+    # Fused multiply-adds only. Without reassociation, a sum has the order in which it is written.
+    return lambda builder, a, b: getattr(builder, instruction)(a, b, flags=("contract",))
+
+
+def _comparison(sign: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.fcmp_ordered(sign, a, b)
+
+
+for _name, _instruction in ("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv"):
+    _operator(f"{_name} i{_name}", _arithmetic(_instruction))
+for _name, _sign in ("lt", "<"), ("le", "<="), ("gt", ">"), ("ge", ">="):
+    _operator(_name, _comparison(_sign), result=_FLAGS)
+_operator("and_", lambda builder, a, b: builder.and_(a, b), _FLAGS, _FLAGS)
+_operator("or_", lambda builder, a, b: builder.or_(a, b), _FLAGS, _FLAGS)
+
+splat = _unary(lambda _, a: a)
+sqrt = _unary(_llvm("sqrt"))
+absolute = _unary(_llvm("fabs"))
+floor = _unary(_llvm("floor"))
+# Both give the second operand when the first is NaN, so a clamp also makes a value finite.
+maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+# The bits of a float read as an integer, and back: the raw material of `exp` and `log`.
+from_bits = _unary(lambda builder, a: builder.bitcast(builder.fptosi(a, _INTEGERS), _FLOATS))
+exponent = _unary(
+    lambda builder, a: builder.sitofp(
+        builder.ashr(builder.bitcast(a, _INTEGERS), _INTEGERS([23] * WIDTH)), _FLOATS
+    )
+)
+_negate = _unary(lambda builder, a: builder.fneg(a))
+overload(operator.neg)(lambda a: (lambda a: _negate(a)) if a == _LANES else None)
+
+
+@intrinsic
+def where(_: Any, flags: Any, yes: Any, no: Any) -> Any:
+    return _LANES(flags, yes, no), _generator(lambda builder, *values: builder.select(*values))
+
+
+def _emit_total(builder: Any, value: Any) -> Any:
+    half = WIDTH // 2
+    while half:
+        upper = _INTEGERS([(lane + half) % WIDTH for lane in range(WIDTH)])
+        value = builder.fadd(value, builder.shuffle_vector(value, value, upper))
+        half //= 2
+    return builder.extract_element(value, ir.IntType(32)(0))
+
+
+total = _unary(_emit_total, types.float32)
+
+
+def _is_memory(kind: Any) -> bool:
+    contiguous = isinstance(kind, types.Array) and kind.layout == "C"
+    return (contiguous or isinstance(kind, types.CPointer)) and kind.dtype == types.float32
+
+
+def _element(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
+    start = values[0]
+    if isinstance(kinds[0], types.Array):
+        start = context.make_array(kinds[0])(context, builder, start).data
+    return builder.gep(start, [context.cast(builder, values[1], kinds[1], types.intp)])
+
+
+@intrinsic
+def address(_: Any, memory: Any, offset: Any) -> Any:
+    """A pointer into an array, which helpers can take without counting references."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _element(context, builder, signature.args, values)
+
+    return (types.CPointer(types.float32)(memory, offset), generate) if _is_memory(memory) else None
+
+
+@intrinsic
+def load(_: Any, memory: Any, offset: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        element = _element(context, builder, signature.args, values)
+        return builder.load(builder.bitcast(element, _FLOATS.as_pointer()), align=4)
+
+    return (_LANES(memory, offset), generate) if _is_memory(memory) else None
+
+
+@intrinsic
+def store(_: Any, memory: Any, offset: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        element = _element(context, builder, signature.args, values)
+        vector = _broadcast(context, builder, signature.args[2], values[2])
+        builder.store(vector, builder.bitcast(element, _FLOATS.as_pointer()), align=4)
+        return context.get_dummy_value()
+
+    return (types.none(memory, offset, value), generate) if _is_memory(memory) else None
+
+
+@intrinsic(prefer_literal=True)
+def local(_: Any, count: Any) -> Any:
+    """A constant number of uninitialised `Lanes` on the stack, indexed like a list.
+
+    The memory belongs to the calling function, so a helper cannot return it.
+    """
+    if not isinstance(count, types.IntegerLiteral):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        memory = cgutils.alloca_once(builder, ir.ArrayType(_FLOATS, count.literal_value))
+        return builder.bitcast(memory, _FLOATS.as_pointer())
+
+    return types.CPointer(_LANES)(count), generate
+
+
+@intrinsic
+def block(_: Any, memory: Any, index: Any) -> Any:
+    """`memory[index]` of an `aligned` array (blocks, components, WIDTH), indexed by component."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        array = context.make_array(memory)(context, builder, values[0])
+        position = context.cast(builder, values[1], index, types.intp)
+        first = builder.mul(position, builder.extract_value(array.shape, 1))
+        return builder.gep(builder.bitcast(array.data, _FLOATS.as_pointer()), [first])
+
+    fits = _is_memory(memory) and memory.ndim == 3
+    return (types.CPointer(_LANES)(memory, index), generate) if fits else None
+
+
+def aligned(*shape: int) -> np.ndarray:
+    """Float32 zeros that start on a vector's boundary, as `block` requires."""
+    size = math.prod(shape)
+    memory = np.zeros(size + WIDTH, np.float32)
+    start = -memory.ctypes.data // 4 % WIDTH
+    return memory[start : start + size].reshape(shape)
