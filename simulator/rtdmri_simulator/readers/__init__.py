@@ -1,0 +1,1 @@
+"""Readers of scans and gradient tables as people have them on disk."""

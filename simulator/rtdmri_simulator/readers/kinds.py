@@ -1,0 +1,39 @@
+"""The one rule that makes a volume a baseline, a weighted or a derived one."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtdmri_protocol.messages import Encoding
+
+# Scanners report up to 65 s/mm² for a baseline, from its imaging gradients; shells start at 100.
+BASELINE_B = 75.0
+ZERO_LENGTH = 1e-3
+LPS_TO_RAS = np.array([-1.0, -1.0, 1.0])
+
+
+def encoding(b: float, vector: ArrayLike, zero_is_baseline: bool = False) -> Encoding:
+    """The encoding of a volume from its b and its vector, of any length, in scanner RAS+.
+
+    A high b without a direction is a trace image, unless the caller has evidence that it is a
+    baseline labelled with the series' nominal b, as on GE scanners.
+    """
+    vector = np.asarray(vector, dtype=float)
+    length = np.linalg.norm(vector)
+    if length > ZERO_LENGTH:
+        x, y, z = (vector / length + 0.0).tolist()
+        kind = "weighted" if b > BASELINE_B else "baseline"
+        return Encoding.model_validate({"kind": kind, "b": float(b), "direction": (x, y, z)})
+    if b <= BASELINE_B:
+        return Encoding(kind="baseline", b=float(b), direction=(0, 0, 0))
+    if zero_is_baseline:
+        return Encoding(kind="baseline", b=0, direction=(0, 0, 0))
+    return Encoding(kind="derived", b=float(b), direction=(0, 0, 0))
+
+
+def fsl_axes(affine: np.ndarray) -> np.ndarray:
+    """The matrix that takes an FSL vector to scanner RAS+.
+
+    FSL's axes are the image's, with the first reversed when the affine is right-handed.
+    """
+    axes = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
+    return axes * [-1, 1, 1] if np.linalg.det(axes) > 0 else axes
