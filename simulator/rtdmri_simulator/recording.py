@@ -1,9 +1,11 @@
 """A scan as the simulator holds it, whether read from files or made up."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import overload
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from rtdmri_protocol.messages import Encoding
 
@@ -28,3 +30,33 @@ class Recording:
     intercept: float = 0.0
     channels: float | None = None
     description: str = ""
+
+
+class LazyVolumes(Sequence[np.ndarray]):
+    """`count` volumes, each made by `make(index)` whenever it is asked for."""
+
+    def __init__(self, count: int, make: Callable[[int], np.ndarray]) -> None:
+        self._indices = range(count)
+        self._make = make
+
+    def __len__(self) -> int:
+        return len(self._indices)
+
+    @overload
+    def __getitem__(self, index: int) -> np.ndarray: ...
+    @overload
+    def __getitem__(self, index: slice) -> "LazyVolumes": ...
+    def __getitem__(self, index: int | slice) -> "np.ndarray | LazyVolumes":
+        if isinstance(index, slice):
+            chosen = self._indices[index]
+            return LazyVolumes(len(chosen), lambda position: self._make(chosen[position]))
+        return self._make(self._indices[index])
+
+
+def to_pixels(image: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    """The image in a pixel type, rounded and saturated as a scanner would."""
+    if np.issubdtype(dtype, np.integer):
+        limits = np.iinfo(np.dtype(dtype).name)
+        exact = image if limits.bits <= 16 else image.astype(np.float64)
+        image = np.clip(np.rint(exact), limits.min, limits.max)
+    return image.astype(dtype, order="F", copy=False)

@@ -1,0 +1,38 @@
+"""Options that several commands share. Give each the default `None`, and `To` `DEFAULT_INGEST`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+DEFAULT_INGEST = "tcp://127.0.0.1:5550"
+DEFAULT_PUBLISH = "tcp://127.0.0.1:5551"
+
+Config = Annotated[
+    Path | None, typer.Option("--config", metavar="FILE", help="Settings, as a TOML file.")
+]
+Set = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Override one setting; may be repeated."),
+]
+
+To = Annotated[str, typer.Option("--to", metavar="ENDPOINT", help="The server's ingest endpoint.")]
+Key = Annotated[
+    Path | None, typer.Option("--key", metavar="FILE", help="This client's secret key.")
+]
+ServerKey = Annotated[
+    Path | None, typer.Option("--server-key", metavar="FILE", help="The server's public key.")
+]
+
+Bvals = Annotated[
+    Path | None,
+    typer.Option("--bvals", metavar="FILE", help="FSL b-values, if not beside the image."),
+]
+Bvecs = Annotated[
+    Path | None,
+    typer.Option("--bvecs", metavar="FILE", help="FSL directions, if not beside the image."),
+]
+Grad = Annotated[
+    Path | None,
+    typer.Option("--grad", metavar="FILE", help="The gradient table as one file."),
+]
