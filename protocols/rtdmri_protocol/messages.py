@@ -1,16 +1,44 @@
 """Headers of the ingest channel. Unknown fields are ignored, so later versions may add some."""
 
+import math
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+import numpy as np
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo, field_validator
+from pydantic_core import PydanticCustomError
+
+from rtdmri_protocol.limits import MAX_B, MAX_SIDE, MAX_VOLUMES, MAX_VOXELS
 
 PROTOCOL_VERSION = 1
+UNIT_TOLERANCE = 0.01
 
 Kind = Literal["baseline", "weighted", "derived"]
 PixelType = Literal["uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64"]
 Vector = tuple[float, float, float]
 Row = tuple[float, float, float, float]
 SeriesId = Annotated[str, Field(min_length=1, max_length=128)]
+Side = Annotated[int, Field(ge=1, le=MAX_SIDE)]
+
+
+def _check_voxels(shape: tuple[int, int, int]) -> tuple[int, int, int]:
+    if math.prod(shape) > MAX_VOXELS:
+        raise PydanticCustomError("too_long", f"a volume may have at most {MAX_VOXELS} voxels")
+    return shape
+
+
+def _check_affine(affine: tuple[Row, Row, Row, Row]) -> tuple[Row, Row, Row, Row]:
+    matrix = np.array(affine)
+    if np.abs(matrix[3] - (0, 0, 0, 1)).max() > 1e-6:
+        raise ValueError("the last row must be 0 0 0 1; the matrix is given row by row")
+    if np.abs(matrix).max() > 1e5:
+        raise ValueError("entries must be in mm, and within ±100000")
+    if np.linalg.svd(matrix[:3, :3], compute_uv=False).min() < 1e-3:
+        raise ValueError("the voxel axes must be independent, and at least 0.001 mm long")
+    return affine
+
+
+Shape = Annotated[tuple[Side, Side, Side], AfterValidator(_check_voxels)]
+Affine = Annotated[tuple[Row, Row, Row, Row], AfterValidator(_check_affine)]
 
 
 class Model(BaseModel):
@@ -23,8 +51,23 @@ class Encoding(Model):
     """How one volume is diffusion-weighted."""
 
     kind: Kind
-    b: float = Field(ge=0, description="s/mm²")
+    b: float = Field(ge=0, le=MAX_B, description="s/mm²")
     direction: Vector = Field(description="Scanner RAS+; of unit length for a weighted volume")
+
+    @field_validator("b")
+    @classmethod
+    def _weighted_has_b(cls, b: float, info: ValidationInfo) -> float:
+        if info.data.get("kind") == "weighted" and b == 0:
+            raise ValueError("a weighted volume needs b above 0")
+        return b
+
+    @field_validator("direction")
+    @classmethod
+    def _weighted_has_direction(cls, direction: Vector, info: ValidationInfo) -> Vector:
+        length = math.hypot(*direction)
+        if info.data.get("kind") == "weighted" and abs(length - 1) > UNIT_TOLERANCE:
+            raise ValueError(f"a weighted volume needs a unit vector, not one {length:.3g} long")
+        return direction
 
 
 class Message(Model):
@@ -33,34 +76,70 @@ class Message(Model):
     protocol: int = PROTOCOL_VERSION
 
 
-class Begin(Message):
+class Exchange(Message):
+    """What every request and reply carries."""
+
+    request: int | None = Field(None, ge=0, lt=2**63, description="The reply repeats this number")
+
+
+class Begin(Exchange):
     """Opens a series."""
 
     type: Literal["begin"] = "begin"
     series: SeriesId
-    shape: tuple[int, int, int] = Field(description="Voxels along the array axes i, j, k")
-    affine: tuple[Row, Row, Row, Row] = Field(description="Voxel index to scanner RAS+ in mm")
-    tr_s: float = Field(gt=0, description="Seconds from one volume to the next")
-    table: tuple[Encoding, ...] | None = Field(None, description="The planned volumes, in order")
-    channels: float | None = Field(None, gt=0, description="Effective receive channels")
+    shape: Shape = Field(description="Voxels along the array axes i, j, k")
+    affine: Affine = Field(description="Voxel index to scanner RAS+ in mm, row by row")
+    tr_s: float = Field(gt=0, le=3600, description="Seconds from one volume to the next")
+    table: tuple[Encoding, ...] | None = Field(
+        None, max_length=MAX_VOLUMES, description="The planned volumes, in order"
+    )
+    channels: float | None = Field(None, gt=0, le=1024, description="Effective receive channels")
     description: str = Field("", max_length=256)
 
 
-class Volume(Encoding, Message):
+class Volume(Encoding, Exchange):
     """Heads one frame of little-endian pixels, with i running fastest."""
 
     type: Literal["volume"] = "volume"
     series: SeriesId
-    index: int = Field(ge=0)
+    index: int = Field(ge=0, lt=MAX_VOLUMES)
     dtype: PixelType
+    shape: Shape | None = Field(None, description="If given, it must equal the series' shape")
     slope: float = 1.0
     intercept: float = 0.0
     crc32: int = Field(ge=0, lt=2**32, description="CRC-32 of the pixel frame, as zlib's")
 
+    @field_validator("slope")
+    @classmethod
+    def _slope_keeps_the_image(cls, slope: float) -> float:
+        if slope == 0:
+            raise ValueError("0 would erase the image; send 1 for unscaled pixels")
+        return slope
 
-class End(Message):
+
+class End(Exchange):
     """Closes a series."""
 
     type: Literal["end"] = "end"
     series: SeriesId
     abort: bool = False
+
+
+class Ack(Exchange):
+    """The request is on the server's disk."""
+
+    type: Literal["ack"] = "ack"
+    series: SeriesId
+    index: int | None = Field(None, description="Of the volume, if the request was one")
+    duplicate: bool = Field(False, description="It was there already")
+    received: int = Field(description="Volumes of this series on disk")
+
+
+class Error(Exchange):
+    """The request was not stored, and changed nothing."""
+
+    type: Literal["error"] = "error"
+    code: str
+    field: str | None = Field(None, description="A dotted path in the header, or `pixels`")
+    message: str = Field(description="For people; the wording may change")
+    retry: bool = Field(False, description="The same request may succeed later")

@@ -1,0 +1,40 @@
+"""The body of the status topic."""
+
+from typing import Any, Literal
+
+from pydantic import Field
+
+from rtdmri_protocol.figures import Notice
+from rtdmri_protocol.messages import Encoding, Model, Row
+
+State = Literal["starting", "idle", "scanning", "finishing", "finished", "failed"]
+Outcome = Literal["complete", "aborted", "timeout", "superseded", "damaged", "failed"]
+
+
+class Status(Model):
+    """The server, and the scan that it is working on or finished last."""
+
+    state: State
+    version: str = Field(description="Of rtdmri")
+    problems: tuple[str, ...] = Field((), description="What is wrong with the server now")
+    waiting: tuple[str, ...] = Field((), description="Series on disk that await their turn")
+    free_bytes: int | None = Field(None, description="On the disk of state_dir")
+
+    series: str | None = None
+    description: str = ""
+    shape: tuple[int, int, int] | None = None
+    affine: tuple[Row, Row, Row, Row] | None = None
+    tr_s: float | None = None
+    table: tuple[Encoding, ...] | None = Field(None, description="The planned volumes")
+    scan: str | None = Field(None, description="The scan's name, unique even if its id is reused")
+    received: int = Field(0, description="Volumes on disk")
+    processed: int = 0
+    backlog: int = Field(0, description="Volumes on disk and not processed, of every scan")
+    tracking: bool = Field(False, description="Whether this scan publishes tracts")
+    notices: tuple[Notice, ...] = ()
+    choices: dict[str, Any] = Field({}, description="Shells, noise level and channels, for people")
+    outcome: Outcome | None = Field(None, description="How the scan ended")
+    folder: str | None = Field(None, description="Its outputs' folder, once that is written")
+    failure: str | None = Field(None, description="Why the scan failed")
+
+    latest: dict[str, int] = Field({}, description="The sequence number last sent on each topic")
