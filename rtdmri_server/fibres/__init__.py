@@ -1,1 +1,1 @@
-"""Fibre ODFs, peaks and streamlines: arrays in, arrays out."""
+"""Fibre ODFs, their peaks, and streamlines."""
