@@ -30,6 +30,12 @@ def encoding(b: float, vector: ArrayLike, zero_is_baseline: bool = False) -> Enc
     return Encoding(kind="derived", b=float(b), direction=(0, 0, 0))
 
 
+def is_brighter(image: np.ndarray, weighted: np.ndarray) -> bool:
+    """Whether an image has the signal of a baseline, beside a weighted one of the same scan."""
+    energy = [np.nansum(np.square(pixels, dtype=float)) for pixels in (image, weighted)]
+    return bool(energy[0] > 2 * energy[1])
+
+
 def fsl_axes(affine: np.ndarray) -> np.ndarray:
     """The matrix that takes an FSL vector to scanner RAS+.
 

@@ -15,7 +15,7 @@ from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 from nibabel.spatialimages import HeaderDataError
 
 from rtdmri_protocol.messages import PixelType
-from rtdmri_simulator.readers.kinds import BASELINE_B
+from rtdmri_simulator.readers.kinds import BASELINE_B, is_brighter
 from rtdmri_simulator.readers.tables import PathLike, Table, beside, table_for
 from rtdmri_simulator.readers.text import read_text
 from rtdmri_simulator.recording import InputError, Recording
@@ -192,5 +192,4 @@ def _is_baseline(index: int, volumes: list[np.ndarray], table: Table, from_ge: b
     if index > weighted[0] and not from_ge:
         return False
     nearest = weighted[np.abs(table.b[weighted] - table.b[index]).argmin()]
-    energy = [np.nansum(np.square(volumes[n], dtype=float)) for n in (index, nearest)]
-    return bool(energy[0] > 2 * energy[1])
+    return is_brighter(volumes[index], volumes[nearest])
