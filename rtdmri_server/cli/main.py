@@ -1,5 +1,6 @@
 """The entry point. Only the command that was asked for is imported, so the others cost nothing."""
 
+import io
 import sys
 from collections.abc import Sequence
 from importlib import import_module, metadata
@@ -79,12 +80,13 @@ def execute(arguments: Sequence[str]) -> int:
 
 def _explain(error: Exception) -> int:
     # Imported here so that --help and --version do not wait for NumPy.
+    from rtdmri_protocol import BadKey, Refused, Unreachable
     from rtdmri_simulator.recording import InputError
 
-    if isinstance(error, InputError):
-        _complain(str(error))
-        return BAD_INPUT
-    raise error
+    if not isinstance(error, InputError | BadKey | Refused | Unreachable):
+        raise error
+    _complain(str(error))
+    return BAD_INPUT if isinstance(error, InputError | BadKey) else FAILED
 
 
 def _complain(message: str) -> None:
@@ -94,6 +96,9 @@ def _complain(message: str) -> None:
 
 
 def main() -> None:
+    # A terminal that lacks σ or ° must not end a scan.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
     sys.exit(execute(sys.argv[1:]))
 
 

@@ -5,6 +5,9 @@ from typing import Annotated
 
 import typer
 
+from rtdmri_protocol import Keys
+from rtdmri_simulator.recording import InputError
+
 DEFAULT_INGEST = "tcp://127.0.0.1:5550"
 DEFAULT_PUBLISH = "tcp://127.0.0.1:5551"
 
@@ -36,3 +39,12 @@ Grad = Annotated[
     Path | None,
     typer.Option("--grad", metavar="FILE", help="The gradient table as one file."),
 ]
+
+
+def load_keys(key: Path | None, server_key: Path | None) -> Keys | None:
+    """The keys of `Key` and `ServerKey`, which come together or not at all."""
+    if key and server_key:
+        return Keys.load(key, server_key)
+    if key or server_key:
+        raise InputError("--key and --server-key go together; give both.")
+    return None

@@ -1,0 +1,44 @@
+"""rtdmri check-config"""
+
+import json
+from functools import reduce
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rtdmri_server.cli import options
+from rtdmri_server.cli.configuration import FIELDS, assigned_choices, build_settings, site_choices
+from rtdmri_server.service.settings import Settings
+from rtdmri_simulator.recording import InputError
+
+
+def check_config(
+    file: Annotated[
+        Path | None, typer.Argument(metavar="[FILE]", help="The same as --config.")
+    ] = None,
+    config: options.Config = None,
+    assignments: options.Set = None,
+) -> None:
+    """Check settings as `serve` would, and print those in force as TOML, with their sources."""
+    if file and config:
+        raise InputError(f"{file} and --config {config} are two settings files; give one.")
+    choices = site_choices(file or config) | assigned_choices(assignments)
+    settings = build_settings(choices)
+    _check_files(settings)
+    values = settings.model_dump(mode="json")
+    for key, field in FIELDS.items():
+        value = reduce(dict.__getitem__, key.split("."), values)
+        if value is None or not field.repr:
+            line = f"# {key} is {'unset' if value is None else 'set, and not shown'}"
+        else:
+            line = f"{key} = {json.dumps(value, ensure_ascii=False)}"
+        source = json.dumps(choices[key].source, ensure_ascii=False)[1:-1] if key in choices else ""
+        typer.echo(f"{line:<48}  # {source}" if source else line)
+
+
+def _check_files(settings: Settings) -> None:
+    for key in ("include", "exclude"):
+        for name in getattr(settings.tracking, key):
+            if not Path(name).is_file():
+                raise InputError(f"tracking.{key} names {name}, which is not a file; correct it.")

@@ -1,0 +1,111 @@
+"""Faults as `--fault` writes them, for example `move:at=20,x=4,rz=4` or `gap:at=7`."""
+
+from collections.abc import Iterable
+from typing import Self, get_args
+
+from pydantic import Field, model_validator
+
+from rtdmri_simulator.faults import (
+    Dropout,
+    Faults,
+    Move,
+    Spike,
+    random_dropouts,
+    random_spikes,
+)
+from rtdmri_simulator.faults_sender import Mishap, SenderFault
+from rtdmri_simulator.recording import InputError, Recording
+from rtdmri_simulator.specs import Spec, parse_spec, spec_name
+
+
+class AtVolume(Spec):
+    at: int = Field(ge=0)
+
+
+class MoveSpec(AtVolume):
+    x: float = Field(0, ge=-100, le=100)
+    y: float = Field(0, ge=-100, le=100)
+    z: float = Field(0, ge=-100, le=100)
+    rx: float = Field(0, ge=-90, le=90)
+    ry: float = Field(0, ge=-90, le=90)
+    rz: float = Field(0, ge=-90, le=90)
+
+
+class SliceSpec(Spec):
+    """One slice of one volume, or a share of them all."""
+
+    at: int | None = Field(None, ge=0)
+    slice: int | None = Field(None, ge=0)
+    share: float | None = Field(None, gt=0, le=1)
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        if (self.at is None) == (self.share is None) or (self.share and self.slice is not None):
+            raise ValueError("give either at=VOLUME with an optional slice=K, or share=FRACTION")
+        return self
+
+
+class DropoutSpec(SliceSpec):
+    loss: float | None = Field(None, gt=0, le=1)
+
+
+class SpikeSpec(SliceSpec):
+    strength: float = Field(1, gt=0, le=100)
+
+
+class EddySpec(Spec):
+    mm: float = Field(1, gt=0, le=10)
+
+
+KINDS: dict[str, type[Spec]] = {
+    "move": MoveSpec,
+    "dropout": DropoutSpec,
+    "spike": SpikeSpec,
+    "eddy": EddySpec,
+    **dict.fromkeys(get_args(Mishap), AtVolume),
+}
+
+
+def parse_faults(
+    texts: Iterable[str], recording: Recording, seed: int = 0, count: int | None = None
+) -> tuple[Faults, tuple[SenderFault, ...]]:
+    """The faults of the images and of the sender, of which `count` volumes will be sent."""
+    moves: list[Move] = []
+    dropouts: list[Dropout] = []
+    spikes: list[Spike] = []
+    mishaps: list[SenderFault] = []
+    eddy_mm = 0.0
+    slices = recording.shape[2]
+    count = len(recording.table) if count is None else count
+    for text in texts:
+        spec, name = parse_spec(text, KINDS, "fault"), spec_name(text)
+        # A reordered volume needs one after it to change places with.
+        _check_range(text, spec, "at", count - (name == "reorder"))
+        _check_range(text, spec, "slice", slices)
+        k = slices // 2 if (chosen := getattr(spec, "slice", None)) is None else chosen
+        match spec:
+            case MoveSpec():
+                moves.append(Move(spec.at, (spec.x, spec.y, spec.z), (spec.rx, spec.ry, spec.rz)))
+            case DropoutSpec(at=int(at)):
+                dropouts.append(Dropout(at, k, spec.loss) if spec.loss else Dropout(at, k))
+            case DropoutSpec(share=float(share), loss=float(loss)):
+                dropouts += random_dropouts(recording, share, seed, (loss, loss))
+            case DropoutSpec(share=float(share)):
+                dropouts += random_dropouts(recording, share, seed)
+            case SpikeSpec(at=int(at)):
+                spikes.append(Spike(at, k, spec.strength))
+            case SpikeSpec(share=float(share)):
+                spikes += random_spikes(recording, share, seed, spec.strength)
+            case EddySpec():
+                eddy_mm = spec.mm
+            case AtVolume():
+                mishaps.append(SenderFault.model_validate({"kind": name, "at": spec.at}))
+    return Faults(tuple(moves), tuple(dropouts), tuple(spikes), eddy_mm), tuple(mishaps)
+
+
+def _check_range(text: str, spec: Spec, option: str, count: int) -> None:
+    if (value := getattr(spec, option, None)) is not None and value >= count:
+        raise InputError(
+            f"In the fault {text!r}, {option}={value} is beyond the scan; "
+            f"choose from 0 to {count - 1}."
+        )
