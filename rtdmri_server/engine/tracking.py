@@ -8,11 +8,12 @@ from typing import Any, Literal, Protocol
 import numpy as np
 
 from rtdmri_server.engine.settings import TrackingSettings
+from rtdmri_server.fibres.field import MAX_INCLUDES, Field, region_bits
 from rtdmri_server.fibres.peaks import MAX_PEAKS, find_peaks
 from rtdmri_server.fibres.seeds import Seeds
 from rtdmri_server.fibres.sharpening import measure_response, single_fibre_voxels
 from rtdmri_server.fibres.survey import Job, Parallel, Survey, density_change
-from rtdmri_server.fibres.tracing import MAX_INCLUDES, Field, Rules, Streamlines, region_bits
+from rtdmri_server.fibres.tracing import Rules, Streamlines
 
 MIN_ODF_DIRECTIONS = 6
 MIN_PEAK_DIRECTIONS = 28
@@ -175,8 +176,9 @@ class Tracker:
             source, directions = "peaks", fibres.peaks
         regions = region_bits(mask, self._include, self._exclude)
         field = Field.build(mask, self._affine, directions, fa, regions, self._rules.step_mm)
-        seeded = np.flatnonzero(mask)[(fa >= self._rules.min_fa) & (fa > 0)]
-        job = Job(field, self._rules, Seeds(mask.shape, seeded, self._seeds_per_voxel))
+        seeded = np.zeros_like(mask)
+        seeded[mask] = (fa >= self._rules.min_fa) & (fa > 0)
+        job = Job(field, self._rules, Seeds.within(seeded, self._seeds_per_voxel))
         return Tractogram(maps.index, source, mask, Survey.run(job, parallel), fibres)
 
 
@@ -185,7 +187,7 @@ def warm_up() -> None:
     mask = np.ones((1, 1, 1), bool)
     peaks = find_peaks(np.ones((1, 45), np.float32), 8)
     field = Field.build(mask, np.eye(4), peaks, np.ones(1), region_bits(mask, (), ()), 0.5)
-    job = Job(field, Rules(0.5, 0.5, 0.1, 2, 4, 0), Seeds(mask.shape, np.zeros(1, np.int64), 1))
+    job = Job(field, Rules(0.5, 0.5, 0.1, 2, 4, 0), Seeds.within(mask, 1))
     Survey.run(job, lambda function, items: [function(item) for item in items])
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 # Powers of the root of x⁴ = x + 1: multiples of them, modulo 1, fill a cube evenly.
 _STRIDES = 1.2207440846057595 ** -np.arange(1.0, 4.0)
+_CUBE = 8
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,13 @@ class Seeds:
     shape: tuple[int, ...]
     voxels: np.ndarray
     per_voxel: int
+
+    @classmethod
+    def within(cls, region: np.ndarray, per_voxel: int) -> "Seeds":
+        """In every voxel of a region, cube by cube: close seeds find their path in the cache."""
+        k, j, i = np.nonzero(region)
+        cube = np.ravel_multi_index((k // _CUBE, j // _CUBE, i // _CUBE), region.shape)
+        return cls(region.shape, np.flatnonzero(region)[np.argsort(cube, kind="stable")], per_voxel)
 
     def __len__(self) -> int:
         return len(self.voxels) * self.per_voxel

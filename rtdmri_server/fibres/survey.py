@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from rtdmri_server.fibres.field import Field
 from rtdmri_server.fibres.seeds import Seeds, priorities
-from rtdmri_server.fibres.tracing import Field, Rules, Streamlines, measure, trace
+from rtdmri_server.fibres.tracing import Rules, Streamlines, measure, trace
 
 Parallel = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
 
@@ -51,7 +52,7 @@ class Survey:
         chunks = min(_MAX_CHUNKS, 1 + len(seeds) // _CHUNK_SEEDS)
         parts = parallel(_survey, [(job, part) for part in np.array_split(seeds.voxels, chunks)])
         numbers, sizes, visited, visits = zip(*parts, strict=True)
-        per_row = np.zeros(len(job.field.fibres), np.int32)
+        per_row = np.zeros(len(job.field.regions), np.int32)
         for rows, counts in zip(visited, visits, strict=True):
             per_row[rows] += counts
         unpadded = (slice(job.field.margin, -job.field.margin),) * 3
@@ -91,7 +92,7 @@ def density_change(one: np.ndarray, other: np.ndarray) -> float:
 
 def _survey(item: tuple[Job, np.ndarray]) -> tuple[np.ndarray, ...]:
     job, voxels = item
-    density = np.zeros(len(job.field.fibres), np.int32)
+    density = np.zeros(len(job.field.regions), np.int32)
     numbers = job.seeds.numbers(voxels)
     sizes = np.zeros(len(numbers), np.int32)
     for first in range(0, len(numbers), _SEEDS_AT_ONCE):
@@ -103,4 +104,4 @@ def _survey(item: tuple[Job, np.ndarray]) -> tuple[np.ndarray, ...]:
 
 def _streamlines(item: tuple[Job, np.ndarray, np.ndarray]) -> Streamlines:
     job, numbers, sizes = item
-    return trace(job.field, job.rules, job.starts(numbers), int(sizes.sum()))
+    return trace(job.field, job.rules, job.starts(numbers), sizes)

@@ -3,68 +3,45 @@
 Each of the eight voxels around a position offers its direction that is closest to the heading,
 and the offers are averaged with trilinear weights. They are taken half a step ahead, which makes
 the integration second-order at one evaluation a step.
+
+Sixteen streamlines advance together, one in each lane of a vector. A lane whose streamline ends
+takes the next seed. No lane affects another, so a streamline does not depend on its company.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from rtdmri_server.fibres.field import Field
 from rtdmri_server.jit.compile import helper, kernel
+from rtdmri_server.jit.gather import gather_rows
+from rtdmri_server.jit.lanes import (
+    WIDTH,
+    Address,
+    Lanes,
+    absolute,
+    address,
+    aligned,
+    block,
+    floor,
+    local,
+    splat,
+    sqrt,
+    where,
+)
 
-MAX_INCLUDES = 62
-
-_FA = 9
+# A streamline ends where less than this share of the weight offers a direction within the angle.
 _MIN_SUPPORT = 0.25
-_ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)
 
-Triple = tuple[np.float32, np.float32, np.float32]
-
-
-class Field(NamedTuple):
-    """What streamlines run through. Row 0 stands for every voxel outside the mask.
-
-    `rows` is int32 [k, j, i] with an empty margin that no step can cross, and positions are
-    (i, j, k) in that padded grid.
-    """
-
-    rows: np.ndarray
-    fibres: np.ndarray  # Per row: three unit vectors in scanner axes, or zeros, and then FA.
-    regions: np.ndarray  # Per row: its `region_bits`.
-    to_scanner: np.ndarray  # (3, 4)
-    to_voxels: np.ndarray  # (3, 3), for directions
-    margin: int
-
-    @classmethod
-    def build(
-        cls,
-        mask: np.ndarray,
-        affine: np.ndarray,
-        directions: np.ndarray,
-        fa: np.ndarray,
-        regions: np.ndarray,
-        step_mm: float,
-    ) -> "Field":
-        """From `directions` (n, 1 to 3, 3) of any length, `fa` and `regions`, in `mask`'s order."""
-        to_voxels = np.linalg.inv(affine[:3, :3])
-        margin = int(np.ceil(0.5 + step_mm * np.linalg.norm(to_voxels, axis=1).max())) + 1
-        padded = np.pad(mask, margin)
-        rows = np.zeros(padded.shape, np.int32)
-        rows[padded] = np.arange(1, len(fa) + 1, dtype=np.int32)
-        fibres = np.zeros((len(fa) + 1, _FA + 1), np.float32)
-        _normalise(np.require(directions, np.float32, "CW"), fibres)
-        fibres[1:, _FA] = fa
-        to_scanner = np.column_stack([affine[:3, :3], affine[:3] @ [-margin, -margin, -margin, 1]])
-        return cls(
-            rows,
-            fibres,
-            np.concatenate([[0], regions], dtype=np.int64),
-            np.ascontiguousarray(to_scanner, np.float32),
-            np.ascontiguousarray(to_voxels, np.float32),
-            margin,
-        )
+# Where a lane's state lies: three values each, but for the last.
+_AT, _HEADING, _CELL, _FRACTION, _SCANNER, _ALIVE = 0, 3, 6, 9, 12, 15
+# `side` is 1 while a path grows up, -1 while it grows down, and 0 in a free lane.
+_LANE = np.dtype(
+    [("seed", "i8"), ("side", "i8"), ("low", "i8"), ("high", "i8"), ("onward", "f4", 3)], align=True
+)
 
 
 class Rules(NamedTuple):
@@ -92,172 +69,212 @@ class Streamlines:
         return (self.points[start:stop] for start, stop in pairwise(self.offsets))
 
 
-def region_bits(
-    mask: np.ndarray, include: Sequence[np.ndarray], exclude: Sequence[np.ndarray]
-) -> np.ndarray:
-    """For each voxel of the mask: bit 0 if it is excluded, and bit n if in the nth include."""
-    bits = np.zeros(np.count_nonzero(mask), np.int64)
-    for bit, region in *((0, region) for region in exclude), *enumerate(include, 1):
-        bits[region[mask]] |= 1 << bit
-    return bits
-
-
 def measure(field: Field, rules: Rules, starts: np.ndarray, density: np.ndarray) -> np.ndarray:
     """Trace from each position, and return the streamlines' numbers of points, 0 if rejected.
 
     The points are only counted, into `density`: int32, an entry for each of the field's rows.
     """
-    return _run(field, rules, starts, density, np.empty((0, 3), np.float32))
+    return _run(field, rules, starts, density, np.zeros(len(starts) + 1, np.int64)).sizes
 
 
-def trace(field: Field, rules: Rules, starts: np.ndarray, points: int) -> Streamlines:
-    """The streamlines from these positions, which `measure` found to have `points` in all."""
-    stored = np.empty((points, 3), np.float32)
-    sizes = _run(field, rules, starts, np.zeros(len(field.fibres), np.int32), stored)
-    offsets = np.concatenate([[0], np.cumsum(sizes[sizes > 0], dtype=np.int64)])
-    if offsets[-1] > points:  # Measured on a processor that rounds otherwise.
-        return trace(field, rules, starts, offsets[-1])
-    return Streamlines(stored[: offsets[-1]], offsets)
+def trace(field: Field, rules: Rules, starts: np.ndarray, sizes: np.ndarray) -> Streamlines:
+    """The streamlines from these positions, whose `sizes` are known from `measure`."""
+    offsets = np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
+    found, _, _, points = _run(
+        field, rules, starts, np.zeros(len(field.regions), np.int32), offsets
+    )
+    if not np.array_equal(found, sizes):  # Measured on a processor that rounds otherwise.
+        return trace(field, rules, starts, found)
+    return Streamlines(points, np.concatenate([[0], offsets[1:][sizes > 0]]))
+
+
+class _Work(NamedTuple):
+    """The sixteen streamlines under way. A path grows up from the middle of its row, then down."""
+
+    state: np.ndarray  # (1, values, lane)
+    corners: np.ndarray  # (corner, lane): offsets into the field's fibres
+    lanes: np.ndarray  # (lane,) of _LANE
+    paths: np.ndarray  # (lane, slot, 3)
+    visited: np.ndarray  # (lane, slot): the field's rows
+
+
+class _Output(NamedTuple):
+    """A streamline's points are stored only if `offsets` leaves just their room."""
+
+    sizes: np.ndarray
+    density: np.ndarray
+    offsets: np.ndarray
+    points: np.ndarray
 
 
 def _run(
-    field: Field, rules: Rules, starts: np.ndarray, density: np.ndarray, stored: np.ndarray
-) -> np.ndarray:
-    sizes = np.zeros(len(starts), np.int32)
-    path = np.empty((2 * rules.max_points + 1, 3), np.float32)
-    visited = np.empty(len(path), np.int32)
+    field: Field, rules: Rules, starts: np.ndarray, density: np.ndarray, offsets: np.ndarray
+) -> _Output:
+    points = np.empty((offsets[-1], 3), np.float32)
+    output = _Output(np.zeros(len(starts), np.int32), density, offsets, points)
+    slots = 2 * rules.max_points + 1
+    work = _Work(
+        aligned(1, _ALIVE + 1, WIDTH),
+        np.zeros((8, WIDTH), np.int64),
+        np.zeros(WIDTH, _LANE),
+        np.empty((WIDTH, slots, 3), np.float32),
+        np.empty((WIDTH, slots), np.uint32),
+    )
     # Arrays that come from another process may be read-only, which would compile a second kernel.
-    rows, fibres, regions, to_scanner, to_voxels = (np.require(a, None, "CW") for a in field[:5])
-    _trace(
-        *(rows, fibres, regions, to_scanner, to_voxels * np.float32(rules.step_mm)),
-        *(np.float32(rules.min_cosine), np.float32(rules.min_fa)),
-        *(rules.min_points, rules.max_points, 2 ** (rules.includes + 1) - 2),
-        *(np.require(starts, np.float32, "CW"), path, visited, sizes, density, stored),
+    field = Field._make(
+        [*(np.require(array, None, ["C", "W"]) for array in field[:-1]), field.margin]
     )
-    return sizes
-
-
-@kernel
-def _normalise(directions: np.ndarray, fibres: np.ndarray) -> None:
-    for voxel in range(len(directions)):
-        for p in range(directions.shape[1]):
-            x, y, z = directions[voxel, p, 0], directions[voxel, p, 1], directions[voxel, p, 2]
-            length = np.sqrt(x * x + y * y + z * z)
-            if 0 < length < np.inf:
-                for axis in range(3):
-                    fibres[voxel + 1, 3 * p + axis] = directions[voxel, p, axis] / length
+    step = field.to_voxels * np.float32(rules.step_mm)
+    _trace(field, rules, step, np.ascontiguousarray(starts, np.float32), work, output)
+    return output
 
 
 @helper
-def _moved(at: Triple, matrix: np.ndarray, by: Triple, share: np.float32) -> Triple:
-    x, y, z = by[0] * share, by[1] * share, by[2] * share
-    return (
-        at[0] + matrix[0, 0] * x + matrix[0, 1] * y + matrix[0, 2] * z,
-        at[1] + matrix[1, 0] * x + matrix[1, 1] * y + matrix[1, 2] * z,
-        at[2] + matrix[2, 0] * x + matrix[2, 1] * y + matrix[2, 2] * z,
-    )
+def _times(matrix: Address, row: int, x: Lanes, y: Lanes, z: Lanes) -> Lanes:
+    return x * matrix[row] + y * matrix[row + 1] + z * matrix[row + 2]
 
 
 @helper
-def _nearest(rows: np.ndarray, at: Triple) -> np.uint32:
-    # Unsigned indices spare numba's test for negative ones.
-    i, j, k = np.uint32(at[0] + _HALF), np.uint32(at[1] + _HALF), np.uint32(at[2] + _HALF)
-    return np.uint32(rows[k, j, i])
+def _look_ahead(state: Lanes, step: Address) -> None:
+    """Find the cell of eight voxels, and the place in it, half a step along the heading."""
+    x, y, z = state[_HEADING], state[_HEADING + 1], state[_HEADING + 2]
+    for axis in range(3):
+        ahead = state[_AT + axis] + 0.5 * _times(step, 3 * axis, x, y, z)
+        state[_CELL + axis] = floor(ahead)
+        state[_FRACTION + axis] = ahead - floor(ahead)
 
 
 @helper
-def _steer(
-    rows: np.ndarray,
-    fibres: np.ndarray,
-    at: Triple,
-    heading: Triple,
-    min_cosine: np.float32,
-    min_fa: np.float32,
-) -> tuple[bool, Triple]:
-    """Whether a streamline goes on at a position, and in which direction."""
-    i, j, k = np.uint32(at[0]), np.uint32(at[1]), np.uint32(at[2])
-    u, v, w = at[0] - np.float32(i), at[1] - np.float32(j), at[2] - np.float32(k)
-    hx, hy, hz = heading
-    sx = sy = sz = fa = support = _ZERO
+def _advance(
+    state: Lanes,
+    fibres: Address,
+    corners: np.ndarray,
+    step: Address,
+    to_scanner: Address,
+    min_cosine: float,
+    min_fa: float,
+) -> None:
+    """Take one step in every lane that can."""
+    hx, hy, hz = state[_HEADING], state[_HEADING + 1], state[_HEADING + 2]
+    u, v, w = state[_FRACTION], state[_FRACTION + 1], state[_FRACTION + 2]
+    sx = sy = sz = fa = support = splat(0.0)
+    voxel = local(10)
     for corner in range(8):
-        di, dj, dk = np.uint32(corner & 1), np.uint32(corner >> 1 & 1), np.uint32(corner >> 2)
-        row = np.uint32(rows[k + dk, j + dj, i + di])
-        weight = (u if di else _ONE - u) * (v if dj else _ONE - v) * (w if dk else _ONE - w)
-        weight *= fibres[row, _FA]
-        x = y = z = cosine = _ZERO
-        for p in range(0, _FA, 3):
-            a, b, c = fibres[row, p], fibres[row, p + 1], fibres[row, p + 2]
-            dot = a * hx + b * hy + c * hz
-            if abs(dot) > abs(cosine):
-                x, y, z, cosine = a, b, c, dot
+        gather_rows(fibres, corners, corner * WIDTH, 10, voxel)
+        x = y = z = cosine = splat(0.0)
+        for p in range(0, 9, 3):
+            dot = voxel[p] * hx + voxel[p + 1] * hy + voxel[p + 2] * hz
+            closer = absolute(dot) > absolute(cosine)
+            x, y = where(closer, voxel[p], x), where(closer, voxel[p + 1], y)
+            z, cosine = where(closer, voxel[p + 2], z), where(closer, dot, cosine)
+        # Weighting by FA keeps the random directions beside a bundle from bending its edge.
+        weight = voxel[9] * (u if corner & 1 else 1.0 - u) * (v if corner & 2 else 1.0 - v)
+        weight *= w if corner & 4 else 1.0 - w
         fa += weight
-        weight = weight if abs(cosine) >= min_cosine else _ZERO
+        weight = where(absolute(cosine) >= min_cosine, weight, 0.0)
         support += weight
-        weight = np.copysign(weight, cosine)
+        weight = where(cosine < 0.0, 0.0 - weight, weight)
         sx, sy, sz = sx + weight * x, sy + weight * y, sz + weight * z
-    length = np.sqrt(sx * sx + sy * sy + sz * sz)
-    goes_on = fa >= min_fa and support >= np.float32(_MIN_SUPPORT) * fa and length > 1e-6
-    return goes_on, (sx / length, sy / length, sz / length)
+    length = sqrt(sx * sx + sy * sy + sz * sz)
+    alive = (fa >= min_fa) & (support >= _MIN_SUPPORT * fa) & (length > 1e-6)
+    scale = 1.0 / length
+    x, y, z = (
+        where(alive, sx * scale, 0.0),
+        where(alive, sy * scale, 0.0),
+        where(alive, sz * scale, 0.0),
+    )
+    state[_ALIVE] = where(alive, 1.0, splat(0.0))
+    state[_HEADING], state[_HEADING + 1], state[_HEADING + 2] = x, y, z
+    for axis in range(3):
+        state[_AT + axis] += _times(step, 3 * axis, x, y, z)
+    x, y, z = state[_AT], state[_AT + 1], state[_AT + 2]
+    for axis in range(3):
+        state[_SCANNER + axis] = _times(to_scanner, 4 * axis, x, y, z) + to_scanner[4 * axis + 3]
+
+
+@helper
+def _find_corners(rows: np.ndarray, state: np.ndarray, corners: np.ndarray) -> None:
+    for n in range(WIDTH):
+        # Unsigned indices spare numba's test for negative ones.
+        i, j = np.uint32(state[0, _CELL, n]), np.uint32(state[0, _CELL + 1, n])
+        k = np.uint32(state[0, _CELL + 2, n])
+        for corner in range(8):
+            di, dj = np.uint32(corner & 1), np.uint32(corner >> 1 & 1)
+            corners[corner, n] = 10 * rows[k + np.uint32(corner >> 2), j + dj, i + di]
+
+
+@helper
+def _row_at(rows: np.ndarray, i: float, j: float, k: float) -> int:
+    half = np.float32(0.5)
+    return rows[np.uint32(k + half), np.uint32(j + half), np.uint32(i + half)]
+
+
+@helper
+def _begin(field: Field, start: Address, middle: int, work: _Work, n: int) -> None:
+    """Put a seed at the middle of lane n's path. It sets out along its voxel's first fibre."""
+    lane, matrix = work.lanes[n], field.to_scanner
+    lane.side, lane.low, lane.high = 1, middle, middle
+    row = work.visited[n, middle] = _row_at(field.rows, start[0], start[1], start[2])
+    for axis in range(3):
+        turned = (
+            matrix[axis, 0] * start[0] + matrix[axis, 1] * start[1] + matrix[axis, 2] * start[2]
+        )
+        work.paths[n, middle, axis] = turned + matrix[axis, 3]
+        lane.onward[axis] = field.fibres[row, axis]
+
+
+@helper
+def _finish(regions: np.ndarray, rules: Rules, work: _Work, n: int, output: _Output) -> None:
+    """Count and store lane n's streamline, if it is to be kept."""
+    lane = work.lanes[n]
+    size, met = lane.high - lane.low + 1, 0
+    for slot in range(lane.low, lane.high + 1):
+        met |= regions[work.visited[n, slot]]
+    if size >= rules.min_points and met == (2 << rules.includes) - 2:
+        output.sizes[lane.seed] = size
+        for slot in range(lane.low, lane.high + 1):
+            output.density[work.visited[n, slot]] += 1
+        if size == output.offsets[lane.seed + 1] - output.offsets[lane.seed]:
+            source = address(work.paths, 3 * (n * work.paths.shape[1] + lane.low))
+            target = address(output.points, 3 * output.offsets[lane.seed])
+            for value in range(3 * size):
+                target[value] = source[value]
 
 
 @kernel
 def _trace(
-    rows: np.ndarray,
-    fibres: np.ndarray,
-    regions: np.ndarray,
-    to_scanner: np.ndarray,
-    step: np.ndarray,
-    min_cosine: np.float32,
-    min_fa: np.float32,
-    min_points: int,
-    max_points: int,
-    required_regions: int,
-    starts: np.ndarray,
-    path: np.ndarray,
-    visited: np.ndarray,
-    sizes: np.ndarray,
-    density: np.ndarray,
-    stored: np.ndarray,
+    field: Field, rules: Rules, step: np.ndarray, starts: np.ndarray, work: _Work, output: _Output
 ) -> None:
-    origin = to_scanner[0, 3], to_scanner[1, 3], to_scanner[2, 3]
-    used = 0
-    for seed in range(len(starts)):
-        start = starts[seed, 0], starts[seed, 1], starts[seed, 2]
-        home = _nearest(rows, start)
-        first = fibres[home, 0], fibres[home, 1], fibres[home, 2]
-        alive, first = _steer(rows, fibres, start, first, min_cosine, min_fa)
-        if not alive:
-            continue
-        low = high = max_points
-        path[low, 0], path[low, 1], path[low, 2] = start
-        visited[low] = home
-        met = regions[home]
-        for side in range(2):
-            at = start
-            heading = (-first[0], -first[1], -first[2]) if side else first
-            while high - low + 1 < max_points:
-                ahead = _moved(at, step, heading, _HALF)
-                alive, heading = _steer(rows, fibres, ahead, heading, min_cosine, min_fa)
-                if not alive:
-                    break
-                at = _moved(at, step, heading, _ONE)
-                row = _nearest(rows, at)
-                if row == 0:
-                    break
-                low, high = low - side, high + 1 - side
-                slot = low if side else high
-                path[slot, 0], path[slot, 1], path[slot, 2] = at
-                visited[slot] = row
-                met |= regions[row]
-        size = high - low + 1
-        if size < min_points or met != required_regions:
-            continue
-        sizes[seed] = size
-        for slot in range(low, high + 1):
-            density[visited[slot]] += 1
-        if used + size <= len(stored):
-            for n in range(size):
-                at = path[low + n, 0], path[low + n, 1], path[low + n, 2]
-                point = _moved(origin, to_scanner, at, _ONE)
-                stored[used + n, 0], stored[used + n, 1], stored[used + n, 2] = point
-        used += size
+    rows, (state, corners, lanes, paths, visited) = field.rows, work
+    fibres, to_scanner = address(field.fibres, 0), address(field.to_scanner, 0)
+    vectors, to_voxels = block(state, 0), address(step, 0)
+    waiting = busy = 0
+    while busy or waiting < len(starts):
+        _look_ahead(vectors, to_voxels)
+        _find_corners(rows, state, corners)
+        _advance(vectors, fibres, corners, to_voxels, to_scanner, rules.min_cosine, rules.min_fa)
+        for n in range(WIDTH):
+            lane = lanes[n]
+            row = _row_at(rows, state[0, _AT, n], state[0, _AT + 1, n], state[0, _AT + 2, n])
+            if row and state[0, _ALIVE, n] and lane.high - lane.low + 1 < rules.max_points:
+                if lane.high == lane.low:  # The way back continues the first step, without a kink.
+                    for axis in range(3):
+                        lane.onward[axis] = state[0, _HEADING + axis, n]
+                lane.high += lane.side > 0
+                lane.low -= lane.side < 0
+                slot = np.uint32(lane.high if lane.side > 0 else lane.low)
+                visited[n, slot] = row
+                for axis in range(3):
+                    paths[n, slot, axis] = state[0, _SCANNER + axis, n]
+                continue
+            if lane.side < 0:
+                _finish(field.regions, rules, work, n, output)
+                lane.side, busy = 0, busy - 1
+            if lane.side > 0:
+                lane.side = -1
+            elif waiting < len(starts):
+                lane.seed, waiting, busy = waiting, waiting + 1, busy + 1
+                _begin(field, address(starts, 3 * lane.seed), rules.max_points, work, n)
+            for axis in range(3):
+                state[0, _AT + axis, n] = starts[lane.seed, axis]
+                state[0, _HEADING + axis, n] = lane.side * lane.onward[axis]
