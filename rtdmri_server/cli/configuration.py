@@ -3,7 +3,9 @@
 import json
 import logging
 import os
+import re
 import tomllib
+import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -112,13 +114,21 @@ def _read_toml(path: Path) -> dict[str, Any]:
     # A legacy code page is harmless in comments, and refused in values.
     text = data.decode(json.detect_encoding(data), errors="replace")
     lines = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    if not lines.strip():
+        _log.warning("%s is empty, so the defaults apply.", path)
     try:
         return tomllib.loads(lines)
     except (ValueError, RecursionError) as error:
-        raise InputError(
-            f"{path} is not valid TOML: {error}; write key = value, with text in straight "
-            "quotes, a point in numbers and # before comments."
-        ) from None
+        raise InputError(f"{path} is not valid TOML: {error}; {_advise(lines, error)}.") from None
+
+
+def _advise(text: str, error: Exception) -> str:
+    """Text pasted from a page brings characters that look right and are not."""
+    place = re.search(r"at line (\d+), column (\d+)", str(error))
+    found = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1] if place else ""
+    if not found.isascii():
+        return f"retype the {unicodedata.name(found, 'character').lower()} there in plain text"
+    return "write key = value, with text in quotes, a point in numbers and # before comments"
 
 
 def _flatten(table: dict[str, Any]) -> Iterator[tuple[str, Any]]:

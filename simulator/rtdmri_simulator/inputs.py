@@ -97,6 +97,8 @@ def open_scan(
         if bvals or bvecs or grad:
             return replace(phantom, table=read_table(bvals, bvecs, grad).encodings(phantom.affine))
         return phantom
+    if name_or_path == "":
+        raise InputError("INPUT is empty; give a file, a folder or a phantom's name.")
     path = Path(name_or_path)
     try:
         path.stat()
