@@ -1,0 +1,173 @@
+"""The operator's three questions, answered in words: is data arriving, is it good, can I stop?"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from rtdmri_server.console.scan import Facts
+
+Tone = Literal["quiet", "active", "good", "warning", "alarm"]
+
+ENDINGS = {
+    "aborted": "The sender aborted the scan",
+    "timeout": "The sender fell silent",
+    "superseded": "The sender fell silent, and another scan began",
+    "damaged": "The journal is damaged; later volumes are missing",
+}
+# Dropout in this many of the last volumes is still news.
+RECENT = 3
+
+
+@dataclass(frozen=True)
+class Answer:
+    tone: Tone
+    headline: str
+    detail: str = ""
+
+
+DISCONNECTED = Answer("alarm", "Disconnected", "The server has stopped reporting")
+NOT_LIVE = ("Stalled", "Failed", DISCONNECTED.headline)
+
+
+def ending(outcome: str | None, failure: str | None) -> str:
+    """Why a scan did not end as it should, or nothing if it did."""
+    return failure or ENDINGS.get(outcome or "", "")
+
+
+def stall_after_s(tr_s: float) -> float:
+    """The silence that means trouble: two volumes missed, and more than a network's hiccup."""
+    return max(2.5 * tr_s, tr_s + 3)
+
+
+def acquisition(facts: Facts, silence_s: float = 0.0) -> Answer:
+    """Is data arriving? `silence_s` is the time since the last volume came."""
+    done = facts.processed
+    if facts.problems and facts.phase in ("idle", "finished"):
+        return Answer("alarm", "Server problem", facts.problems[0])
+    if facts.phase == "idle":
+        return Answer("quiet", "Waiting", "Ready for the next scan")
+    if facts.phase == "failed":
+        return Answer("alarm", "Failed", facts.ending)
+    if facts.phase == "finishing":
+        return Answer(
+            "active", "Finishing", f"All data is in; processed {done} of {facts.received}"
+        )
+    if facts.phase == "finished":
+        early = "Ended before the plan did" if done < facts.expected else "Complete"
+        return Answer("warning" if facts.ending else "good", "Finished", facts.ending or early)
+    if not facts.received:
+        return Answer("quiet", "Waiting", "The scan is open; no volume has come yet")
+    if facts.tr_s and silence_s > stall_after_s(facts.tr_s):
+        causes = [f"No volume for {duration(silence_s)}", *facts.problems]
+        return Answer("alarm", "Stalled", " · ".join(causes))
+
+    latest = facts.latest
+    if latest and "tensor" in latest.underdetermined:
+        return Answer(
+            "warning", "Under-determined", "Scanning; too few directions for the maps yet"
+        )
+    notes = ["ODFs under-determined"] if latest and latest.underdetermined else []
+    remaining = facts.expected - facts.received
+    if remaining > 0 and facts.tr_s:
+        notes.insert(0, f"{duration(remaining * facts.tr_s)} left")
+    if facts.received - done > 1:
+        notes.insert(0, f"Pictures are {facts.received - done} volumes behind")
+        return Answer("warning", "Scanning", " · ".join(notes))
+    return Answer("active", "Scanning", " · ".join(notes) or "Volumes are arriving")
+
+
+def quality(facts: Facts) -> Answer:
+    """Is it good? While scanning this speaks of the last volumes, afterwards of them all."""
+    latest = facts.latest
+    if latest is None:
+        return Answer("quiet", "No data yet")
+    running = facts.phase == "open"
+    corrected = facts.setting("quality.correct")
+    moves = [
+        (each.motion_mm, each.motion_deg or 0.0)
+        for each in facts.figures
+        if each.motion_mm is not None
+    ]
+    lost = sum(len(each.dropout_slices) for each in facts.figures)
+    largest = _move(*map(max, zip(*moves, strict=True))) if moves else ""
+    slices = f"{plural(lost, 'bad slice')} {'replaced' if corrected else 'kept'}"
+    summary = f"{f'Motion up to {largest}' if moves else 'Motion not known yet'} · " + (
+        slices if lost else "no dropout"
+    )
+
+    if running and latest.motion_alarm:
+        move = _move(latest.motion_mm or 0.0, latest.motion_deg or 0.0)
+        fate = "corrected in the maps" if corrected else "not corrected"
+        return Answer("alarm", "Head moved", f"{move} from the start · {fate}")
+    recent = [each for each in facts.figures[-RECENT:] if each.dropout_slices]
+    if running and recent:
+        count = plural(len(recent[-1].dropout_slices), "slice")
+        return Answer(
+            "warning", "Signal dropout", f"{count} of volume {recent[-1].index} · {slices}"
+        )
+    if any(each.motion_alarm for each in facts.figures):
+        return Answer("warning", "Head moved earlier" if running else "Head moved", summary)
+    if facts.notices:
+        return Answer("warning", plural(len(facts.notices), "warning"), summary)
+    if lost and not corrected:
+        return Answer("warning", "Signal dropout", summary)
+    if "tensor" in latest.underdetermined or not moves:
+        return Answer("quiet", "Too early to tell" if running else "Too short to tell", summary)
+    return Answer("good", "Good", summary)
+
+
+def advice(facts: Facts) -> Answer:
+    """Can I stop?"""
+    latest = facts.latest
+    if latest is None:
+        return Answer("quiet", "No data yet")
+    running = facts.phase == "open"
+    errors = [
+        f"{name} error {value:.3f}" + (f", target {target:g}" if target else "")
+        for name, value, target in (
+            ("FA", latest.fa_error, facts.setting("stop.fa_error")),
+            ("ODF", latest.odf_error, facts.setting("stop.odf_error")),
+        )
+        if value is not None and (target or name == "FA")
+    ]
+    error = " · ".join(errors) or "The error of FA is not known yet"
+    if latest.advice == "repeat":
+        noun = "volume" if len(latest.repeat) == 1 else "volumes"
+        return Answer("warning", f"Repeat {noun} {listing(latest.repeat)}", error)
+    if latest.advice == "enough":
+        return Answer("good", "Enough: you can stop" if running else "Target met", error)
+
+    more = latest.volumes_to_target
+    if not more:
+        if running:
+            return Answer("active", "Continue", error)
+        return Answer("warning", "Target not met", error)
+    if not running:
+        return Answer(
+            "warning", "Target not met", f"{error} · about {plural(more, 'volume')} short"
+        )
+    wait = latest.seconds_to_target
+    headline = f"Continue: {duration(wait)} more" if wait else "Continue"
+    beyond = facts.expected and more > facts.expected - len(facts.figures)
+    needed = plural(more, "volume") + (", beyond the plan" if beyond else "")
+    return Answer("active", headline, f"{needed} · {error}")
+
+
+def duration(seconds: float) -> str:
+    minutes, rest = divmod(max(1, round(seconds)), 60)
+    if minutes >= 60:
+        return f"{minutes // 60} h {minutes % 60} min"
+    return " ".join(f"{n} {unit}" for n, unit in ((minutes, "min"), (rest, "s")) if n)
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listing(numbers: Sequence[int], most: int = 4) -> str:
+    shown = ", ".join(map(str, numbers[:most]))
+    return shown if len(numbers) <= most else f"{shown} and {len(numbers) - most} more"
+
+
+def _move(mm: float, deg: float) -> str:
+    return f"{mm:.1f} mm, {deg:.1f}°"

@@ -1,0 +1,159 @@
+"""The current scan, followed as any subscriber would, and only on the topics that are in view."""
+
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import structlog
+
+from rtdmri_protocol import Figures, Keys, Notice, Publication, Status, Subscriber
+from rtdmri_protocol.publications import History
+from rtdmri_server.console.answers import ending
+from rtdmri_server.console.scan import Facts, Harmonics, Image, Item, Phase, Streamlines
+
+log = structlog.get_logger()
+
+# The server reports once a second.
+DEAF_AFTER_S = 4.0
+# How long a change of view can wait for its subscription, with and without an open page.
+WATCHED_POLL_S, IDLE_POLL_S = 0.025, 0.1
+VOLATILE = ("sequence", "latest", "free_bytes", "silent_s", "time")
+PHASES: dict[str, Phase] = {
+    "scanning": "open",
+    "finishing": "finishing",
+    "finished": "finished",
+    "failed": "failed",
+}
+
+
+@dataclass(frozen=True)
+class Pulse:
+    """`silence_s` is since the last volume, or if not connected, since the last word."""
+
+    connected: bool
+    silence_s: float
+
+
+class Feed:
+    """A thread that keeps the newest of each wanted topic. Safe to read from any thread."""
+
+    def __init__(self, endpoint: str, keys: Keys | None, changed: Callable[[], object]) -> None:
+        self.facts = Facts()
+        self.wanted: frozenset[str] = frozenset()
+        self._subscriber = Subscriber(endpoint, ["status"], keys)
+        self._changed = changed
+        self._topics: frozenset[str] = frozenset()
+        self._items: dict[str, Item] = {}
+        self._status = Status(state="starting", version="")
+        self._header: dict[str, object] = {}
+        self._figures: tuple[Figures, ...] = ()
+        self._heard_at = self._volume_at = time.monotonic()
+        self._stop = threading.Event()
+        self._thread = threading.Thread(target=self._follow, name="console-feed", daemon=True)
+        self._thread.start()
+
+    def close(self) -> None:
+        self._stop.set()
+        self._thread.join()
+        self._subscriber.close()
+
+    def pulse(self) -> Pulse:
+        now = time.monotonic()
+        connected = now - self._heard_at < DEAF_AFTER_S
+        return Pulse(connected, now - (self._volume_at if connected else self._heard_at))
+
+    def image(self, name: str) -> Image | None:
+        item = self._items.get(name)
+        return item if isinstance(item, Image) else None
+
+    def harmonics(self, name: str) -> Harmonics | None:
+        item = self._items.get(name)
+        return item if isinstance(item, Harmonics) else None
+
+    def streamlines(self) -> Streamlines | None:
+        item = self._items.get("tracts")
+        return item if isinstance(item, Streamlines) else None
+
+    def _follow(self) -> None:
+        while not self._stop.is_set():
+            try:
+                self._subscribe(self.wanted)
+                poll_s = WATCHED_POLL_S if self._topics else IDLE_POLL_S
+                if publication := self._subscriber.receive(poll_s):
+                    self._take(publication)
+                    self._changed()
+            except Exception:
+                # Pages show "disconnected" for as long as this lasts.
+                log.exception("console cannot read the results")
+                self._stop.wait(DEAF_AFTER_S)
+
+    def _subscribe(self, topics: frozenset[str]) -> None:
+        for topic in self._topics - topics:
+            self._subscriber.unsubscribe(topic)
+            self._items.pop(topic, None)
+        # The server answers in the order asked, and the ODFs are by far the largest.
+        for topic in sorted(topics - self._topics, key=lambda topic: topic in ("odf", "fod")):
+            self._subscriber.subscribe(topic)
+        self._topics = topics
+
+    def _take(self, publication: Publication) -> None:
+        if publication.topic == "status":
+            self._take_status(publication.header)
+        elif publication.series != self._status.series:
+            return
+        elif publication.topic == "history":
+            self._figures = History.model_validate(publication.header).figures
+            self.facts = _facts(self._status, self._figures)
+        elif publication.index is not None:
+            self._items[publication.topic] = _item(publication, publication.index)
+
+    def _take_status(self, fields: dict[str, Any]) -> None:
+        self._heard_at = time.monotonic()
+        self._volume_at = self._heard_at - (fields.get("silent_s") or 0)
+        header = {key: value for key, value in fields.items() if key not in VOLATILE}
+        if header == self._header:
+            return
+        status = Status.model_validate(fields)
+        if any(header.get(key) != self._header.get(key) for key in ("epoch", "scan")):
+            # A series id can be used again, so the only safe pictures are those asked for anew.
+            self._subscribe(frozenset())
+            self._figures = ()
+        self._header, self._status = header, status
+        self.facts = _facts(status, self._figures)
+
+
+def _facts(status: Status, figures: tuple[Figures, ...]) -> Facts:
+    problems = [Notice(code="server", message=problem) for problem in status.problems]
+    return Facts(
+        phase=PHASES.get(status.state, "idle"),
+        series=status.series or "",
+        description=status.description,
+        shape=status.shape,
+        affine=None if status.affine is None else np.array(status.affine),
+        tr_s=status.tr_s,
+        planned=status.table or (),
+        expected=len(status.table or ()),
+        received=status.received,
+        processed=status.processed,
+        figures=figures,
+        notices=(*status.notices, *problems),
+        problems=status.problems,
+        choices=status.choices,
+        settings=status.settings,
+        ending=ending(status.outcome, status.failure),
+        folder=status.folder,
+    )
+
+
+def _item(publication: Publication, index: int) -> Item:
+    arrays, header = publication.arrays, publication.header
+    if publication.topic == "tracts":
+        return Streamlines(
+            index, arrays["points"], arrays["offsets"], header["count"], header["change"]
+        )
+    if "values" in arrays:
+        return Harmonics(index, arrays["mask"].T, arrays["values"], arrays["scale"])
+    return Image(index, arrays["image"])

@@ -1,0 +1,196 @@
+"""Turns a scan and a view of it into the parts of a page, leaving out those it already has."""
+
+from collections.abc import Callable, Hashable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from rtdmri_server.console import answers, glyphs, history
+from rtdmri_server.console.catalogue import DISPLAYS, absence
+from rtdmri_server.console.grid import IN_PLANE, Grid
+from rtdmri_server.console.scan import Facts, Harmonics, Image, Item, Source, Streamlines
+from rtdmri_server.console.view import Region, View
+
+Parts = dict[str, Any]
+
+
+class Page:
+    """Remembers what one browser page was sent. A part that is None clears its panel."""
+
+    def __init__(self) -> None:
+        self._sent: dict[str, Hashable] = {}
+        self._parts: Parts = {}
+        self._framing: tuple[Hashable, Grid, np.ndarray] | None = None
+
+    def changes(self, source: Source, view: View) -> Parts:
+        facts = source.facts
+        self._offer("constants", (), _constants)
+        self._offer("scan", facts.serial, lambda: _describe(facts, view.folder is None))
+        self._offer_pictures(source, facts, view)
+        parts, self._parts = self._parts, {}
+        return parts
+
+    def _offer(self, name: str, key: Hashable, make: Callable[[], Any]) -> None:
+        """Make a part if what it depends on has changed; a key of None stands for no part."""
+        if self._sent.get(name) != key:
+            self._parts[name] = None if key is None else make()
+            self._sent[name] = key
+
+    def _offer_pictures(self, source: Source, facts: Facts, view: View) -> None:
+        if facts.shape is None or facts.affine is None:
+            for name in ("grid", "plane0", "plane1", "plane2", "probe", "glyphs", "tracts"):
+                self._offer(name, None, dict)
+            return
+        mask = source.image("mask")
+        identity = (view.folder, facts.series, facts.shape, facts.affine.tobytes())
+        place = (identity, view.acquired)
+        if self._framing is None or self._framing[0] != (place, _serial(mask)):
+            grid = Grid.of(facts.shape, facts.affine, view.acquired)
+            box = grid.box(mask.data if mask else None)
+            if mask is None and self._framing and self._sent.get("place") == place:
+                box = self._framing[2]
+            self._framing, self._sent["place"] = ((place, _serial(mask)), grid, box), place
+        _, grid, box = self._framing
+        self._offer("grid", (place, box.tobytes()), lambda: _grid(grid, box))
+        cursor = grid.cell(view.cursor) if view.cursor else tuple((box.sum(axis=0) // 2).tolist())
+
+        topics = DISPLAYS[view.display].topics
+        images = [image for topic in topics if (image := source.image(topic))]
+        shown = (place, view.display, *map(_serial, images)) if len(images) == len(topics) else None
+        for axis in IN_PLANE:
+            key = (shown, cursor[axis]) if shown and axis in view.planes else None
+            self._offer(
+                f"plane{axis}",
+                key,
+                lambda axis=axis: _plane(grid, view.display, images, axis, cursor[axis]),  # type: ignore[misc]
+            )
+        probed = grid.cell(view.pointer) if view.pointer else cursor
+        self._offer("probe", shown and (shown, probed), lambda: _probe(grid, view, images, probed))
+
+        region = view.glyphs
+        harmonics = region and source.harmonics(region.topic)
+        if region and harmonics:
+            self._offer(
+                "glyphs",
+                (place, harmonics.serial, region, cursor),
+                lambda: _glyphs(grid, facts, harmonics, region, cursor),
+            )
+        else:
+            self._offer("glyphs", None, dict)
+        streamlines = source.streamlines() if view.tracts else None
+        self._offer("tracts", _serial(streamlines), lambda: _tracts(streamlines))
+
+
+def _serial(item: Item | None) -> int | None:
+    return item.serial if item else None
+
+
+def _constants() -> Parts:
+    vertices, faces = glyphs.mesh()
+    return {"displays": DISPLAYS, "mesh": {"vertices": vertices, "faces": faces}}
+
+
+@lru_cache(maxsize=2)
+def _describe(facts: Facts, live: bool) -> Parts:
+    """Everything but the pictures; all pages on one scan share it."""
+    topics = {"odf", "fod", "tracts"}.union(*(each.topics for each in DISPLAYS.values()))
+    spacing = (
+        None if facts.affine is None else np.linalg.norm(facts.affine[:3, :3], axis=0).tolist()
+    )
+    return {
+        "phase": facts.phase,
+        "series": facts.series,
+        "description": facts.description,
+        "folder": facts.folder,
+        "shape": facts.shape,
+        "spacing_mm": spacing,
+        "tr_s": facts.tr_s,
+        "received": facts.received,
+        "planned": facts.expected,
+        "span": history.span(facts),
+        "volumes": [
+            (each.kind, each.b, each.motion_alarm, len(each.dropout_slices))
+            for each in facts.figures
+        ],
+        "underdetermined": facts.latest.underdetermined if facts.latest else (),
+        "quality": answers.quality(facts),
+        "advice": answers.advice(facts),
+        "notices": [notice.model_dump() for notice in facts.notices],
+        "charts": history.charts(facts),
+        "dropout": history.dropout(facts),
+        "directions": history.directions(facts),
+        "absent": {topic: absence(topic, facts, live) for topic in topics if facts.settings},
+    }
+
+
+def _grid(grid: Grid, box: np.ndarray) -> Parts:
+    return {
+        "size": grid.size,
+        "step_mm": grid.step_mm.tolist(),
+        "to_world": grid.to_world[:3].tolist(),
+        "to_cell": grid.to_cell[:3].tolist(),
+        "box": box.tolist(),
+        "tilt_deg": grid.tilt_deg,
+        "resampled": grid.resampled,
+        "can_resample": grid.can_resample,
+    }
+
+
+def _plane(grid: Grid, name: str, images: list[Image], axis: int, position: int) -> Parts:
+    display = DISPLAYS[name]
+    return {
+        "display": name,
+        "position": position,
+        "index": min(image.index for image in images),
+        "top": display.window_top(images[0]),
+        "layers": [grid.cut(image.data, axis, position) * display.factor for image in images],
+    }
+
+
+def _probe(grid: Grid, view: View, images: list[Image], cell: tuple[int, ...]) -> Parts:
+    """The values of the nearest voxel, as they are in the files: never interpolated."""
+    voxel = grid.voxels(np.array(cell))
+    inside = np.all((voxel >= 0) & (voxel < images[0].data.shape[:3]))
+    factor = DISPLAYS[view.display].factor
+    values = [
+        float(np.linalg.norm(value) if value.ndim else value) * factor
+        for value in (image.data[tuple(voxel)] for image in images if inside)
+    ]
+    return {
+        "display": view.display,
+        "voxel": voxel.tolist() if inside else None,
+        "world": grid.world(np.array(cell)).tolist(),
+        "values": values,
+    }
+
+
+def _glyphs(
+    grid: Grid, facts: Facts, harmonics: Harmonics, region: Region, cursor: tuple[int, ...]
+) -> Parts:
+    u, v = IN_PLANE[region.axis]
+    first = (cursor[u] - region.columns // 2, cursor[v] - region.rows // 2)
+    cells = np.tile(cursor, (region.rows, region.columns, 1))
+    cells[..., u] = first[0] + np.arange(region.columns)
+    cells[..., v] = first[1] + np.arange(region.rows)[:, None]
+    min_max = region.topic == "odf" and facts.setting("qball.model") != "csa"
+    return {
+        **region.model_dump(),
+        "first": first,
+        "position": cursor[region.axis],
+        "index": harmonics.index,
+        "radii": glyphs.radii(harmonics, grid.voxels(cells.reshape(-1, 3)), min_max),
+    }
+
+
+def _tracts(streamlines: Streamlines | None) -> Parts | None:
+    if streamlines is None:
+        return None
+    points, offsets = streamlines.coarse
+    return {
+        "index": streamlines.index,
+        "total": streamlines.total,
+        "change": streamlines.change,
+        "points": points,
+        "offsets": offsets,
+    }

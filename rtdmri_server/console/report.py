@@ -1,0 +1,167 @@
+"""report.html: a finished scan on a printable page that needs nothing else."""
+
+import base64
+import io
+import statistics
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from datetime import UTC
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image as Bitmap
+
+from rtdmri_server.console import answers, history
+from rtdmri_server.console.catalogue import DISPLAYS, Display
+from rtdmri_server.console.grid import Grid
+from rtdmri_server.console.pictures import POSES, slice_picture, tract_pictures
+from rtdmri_server.console.scan import Facts, Image
+from rtdmri_server.console.stored import StoredScan
+from rtdmri_server.console.templating import render
+
+# Each plane's name, and the patient's sides at its left, top, right and bottom.
+PLANES = {2: ("Axial", "RALP"), 1: ("Coronal", "RSLI"), 0: ("Sagittal", "ASPI")}
+SMALL_MAPS = ("fa", "md", "ad", "rd", "gfa", "s0", "fa_error", "odf_error")
+MOSAIC_SLICES = 8
+LARGE, SMALL, TRACTS = 440, 200, 520
+
+
+@dataclass(frozen=True)
+class Tile:
+    caption: str
+    sides: str
+    source: str
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Pictures of one map, which share a colour bar from 0 to `top`."""
+
+    display: Display
+    top: float
+    tiles: list[Tile]
+
+
+def write_report(folder: Path) -> None:
+    """Write report.html in a scan's output folder, from the files there."""
+    scan = StoredScan(Path(folder))
+    facts, summary = scan.facts, scan.summary
+    mask = scan.image("mask")
+    grid = Grid.of(summary.shape, np.array(summary.affine))
+    box = grid.box(mask.data if mask else None)
+    middle = [(axis, int(box[:, axis].sum()) // 2) for axis in PLANES]
+    levels = np.linspace(box[0, 2], box[1, 2], MOSAIC_SLICES + 2)[1:-1].round().astype(int)
+
+    def panel(name: str, planes: list[tuple[int, int]], side: int) -> Panel | None:
+        image = scan.image(name)
+        return _panel(image, DISPLAYS[name], grid, box, planes, side) if image else None
+
+    colour = panel("color_fa", middle, LARGE)
+    mosaic = panel("color_fa", [(2, level) for level in np.unique(levels).tolist()], SMALL)
+    maps = []
+    for name in SMALL_MAPS:
+        scan.keep(())
+        maps.append(panel(name, middle[:2], SMALL))
+    streamlines = scan.streamlines()
+    tracts = tract_pictures(streamlines, TRACTS) if streamlines else {}
+    page = render(
+        "report.html",
+        facts=facts,
+        summary=summary,
+        started=f"{summary.started.astimezone(UTC):%Y-%m-%d %H:%M:%S} UTC",
+        spacing_mm=np.linalg.norm(np.array(summary.affine)[:3, :3], axis=0),
+        grid=grid,
+        answers={
+            "Acquisition": answers.acquisition(facts),
+            "Quality": answers.quality(facts),
+            "Precision": answers.advice(facts),
+        },
+        key_figures=_key_figures(facts),
+        colour=colour,
+        mosaic=mosaic,
+        maps=[each for each in maps if each],
+        streamlines=streamlines,
+        tracts=[Tile(name, _sides(POSES[name]), _embed(each)) for name, each in tracts.items()],
+        span=history.span(facts),
+        charts=history.charts(facts),
+        dropout=history.dropout(facts),
+        directions=history.directions(facts),
+        choices=list(_flatten(facts.choices)),
+        settings=list(_flatten(facts.settings)),
+    )
+    (scan.folder / "report.html").write_text(page, encoding="utf-8")
+
+
+def _panel(
+    image: Image,
+    display: Display,
+    grid: Grid,
+    box: np.ndarray,
+    planes: list[tuple[int, int]],
+    side: int,
+) -> Panel:
+    tiles = []
+    for axis, position in planes:
+        cell = box.mean(axis=0)
+        cell[axis] = position
+        mm = grid.world(cell)[axis]
+        name, sides = PLANES[axis]
+        caption = f"{name}, {('LPI' if mm < 0 else 'RAS')[axis]} {abs(mm):.0f} mm"
+        picture = slice_picture(image, display, grid, box, (axis, position), side)
+        tiles.append(Tile(caption, sides, _embed(picture)))
+    return Panel(display, display.window_top(image), tiles)
+
+
+def _sides(pose: tuple[tuple[int, int, int], ...]) -> str:
+    right, up = np.array(pose[:2])
+    letters = ["RASLPI"[np.concatenate([way, -way]).argmax()] for way in (-right, up, right, -up)]
+    return "".join(letters)
+
+
+def _embed(picture: Bitmap.Image) -> str:
+    file = io.BytesIO()
+    picture.save(file, "JPEG", quality=92, subsampling=0)
+    return f"data:image/jpeg;base64,{base64.b64encode(file.getbuffer()).decode()}"
+
+
+def _key_figures(facts: Facts) -> dict[str, str]:
+    latest = facts.latest
+    planned = f" of {facts.expected}" if facts.expected else ""
+    figures = {"Volumes": f"{facts.received}{planned}"}
+    if latest is None:
+        return figures
+    latencies = [each.latency_s for each in facts.figures if each.latency_s is not None]
+    values = {
+        "Directions": (latest.directions, "{}"),
+        "Mean FA": (latest.mean_fa, "{:.3f}"),
+        "Mean MD, µm²/ms": (latest.mean_md and 1e3 * latest.mean_md, "{:.2f}"),
+        "Mean GFA": (latest.mean_gfa, "{:.3f}"),
+        "Noise σ": (latest.sigma, "{:.4g}"),
+        "Median latency": (1e3 * statistics.median(latencies) if latencies else None, "{:.0f} ms"),
+    }
+    known = {
+        name: form.format(value) for name, (value, form) in values.items() if value is not None
+    }
+    return figures | known
+
+
+def _flatten(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    """Nested tables as dotted keys, as `--set` takes them."""
+    for key, value in tree.items():
+        if isinstance(value, Mapping):
+            yield from _flatten(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", _text(value)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return ", ".join(f"{key} {text}" for key, text in _flatten(value))
+    if isinstance(value, list):
+        return "; ".join(map(_text, value)) or "none"
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float):
+        return f"{value:.4g}"
+    return "unset" if value is None else str(value)

@@ -1,0 +1,131 @@
+// One of the three linked slices.
+
+import { drawPlane, planeImages } from "./colours.js";
+import { colour, onDrag, onWheel } from "./dom.js";
+import { clamp, side } from "./numbers.js";
+import { IN_PLANE, change, currentWindow, cursorCell, nudgeCursor, sense, setWindow, state, worldOf } from "./state.js";
+import { Picture } from "./surface.js";
+
+const CAPTION = 26;
+const MARGIN = 20;
+const LAYER_NAMES = ["Raw", "Denoised"];
+
+export function zoomSlices(steps) {
+  change({ zoom: clamp(state.zoom * 1.25 ** steps, 0.64, 8) });
+}
+
+export class Slice extends Picture {
+  /** Where each layer was last drawn: its box, and the mapping of cells into it. */
+  #panes = [];
+
+  constructor(element, axis) {
+    const choices = ["cursor", "radiological", "crosshair", "smooth", "zoom", "windows", "display"];
+    super(element, [`plane${axis}`, "grid", "glyphs", ...choices]);
+    this.axis = axis;
+    onDrag(element, (event, dx, dy) => this.#drag(event, dx, dy));
+    onWheel(element, (step, event) => (event.ctrlKey ? zoomSlices(step) : nudgeCursor(axis, step)));
+    element.addEventListener("focus", () => change({ axis }));
+    element.addEventListener("contextmenu", (event) => event.preventDefault());
+    element.addEventListener("pointermove", (event) => change({ pointer: this.#pointAt(event) }));
+    element.addEventListener("pointerleave", () => change({ pointer: null }));
+  }
+
+  #drag(event, dx, dy) {
+    if (event.shiftKey || event.buttons & 6) {
+      const [low, high] = currentWindow();
+      setWindow((high - low) * 1.005 ** dx, (high + low) / 2 - dy * 0.003 * (high - low));
+    } else if (this.#panes.length) {
+      change({ cursor: this.#pointAt(event) });
+    }
+  }
+
+  #pointAt(event) {
+    const [x, y] = this.place(event);
+    const pane = this.#panes.findLast(({ box }) => x >= box.x && y >= box.y) ?? this.#panes[0];
+    if (!pane || !state.grid) return null;
+    const [u, v] = IN_PLANE[this.axis];
+    const cell = cursorCell();
+    cell[u] = (x - pane.x) / pane.dx;
+    cell[v] = (y - pane.y) / pane.dy;
+    return worldOf(cell);
+  }
+
+  /** Side by side or one above the other, whichever shows the layers larger. */
+  #layOut(layers) {
+    const { grid } = state;
+    const [u, v] = IN_PLANE[this.axis];
+    // Single volumes are shown whole: ghosts and spikes show in the air.
+    const [first, last] = layers > 1 ? [[0, 0, 0], grid.size.map((size) => size - 1)] : grid.box;
+    const extent = (axis) => (last[axis] - first[axis] + 1) * grid.step_mm[axis];
+    const margin = layers > 1 ? 0 : MARGIN;
+    const [{ columns, width, height, fit }] = [layers, 1]
+      .map((columns) => {
+        const [width, height] = [this.width / columns, ((this.height - CAPTION) * columns) / layers];
+        const fit = Math.min((width - 2 * margin) / extent(u), (height - 1.5 * margin) / extent(v));
+        return { columns, width, height, fit: Math.max(fit, 0.01) };
+      })
+      .sort((a, b) => b.fit - a.fit);
+
+    // Zooming keeps the cursor's cell where it was, so a click never moves the picture under it.
+    if (this.zoomed?.zoom !== state.zoom || this.zoomed.grid !== grid) {
+      this.zoomed = { zoom: state.zoom, grid, about: cursorCell() };
+    }
+    const pull = Math.max(0, 1 - 1 / state.zoom);
+    const middle = (axis) => (1 - pull) * ((first[axis] + last[axis]) / 2) + pull * this.zoomed.about[axis];
+    const dx = sense(this.axis) * fit * state.zoom * grid.step_mm[u];
+    const dy = -fit * state.zoom * grid.step_mm[v];
+    return Array.from({ length: layers }, (_, n) => {
+      const box = { x: (n % columns) * width, y: CAPTION + Math.floor(n / columns) * height, width, height };
+      return { box, dx, dy, x: box.x + width / 2 - middle(u) * dx, y: box.y + height / 2 - middle(v) * dy };
+    });
+  }
+
+  draw(context) {
+    const plane = state[`plane${this.axis}`];
+    const topic = state.constants?.displays[state.display]?.topics[0];
+    this.#panes = [];
+    if (!this.present(plane, topic, () => this.#caption(plane))) return;
+    const images = planeImages(this.axis);
+    this.#panes = this.#layOut(images.length);
+    this.#panes.forEach((pane, n) => {
+      const { box } = pane;
+      context.save();
+      context.beginPath();
+      context.rect(box.x, box.y, box.width, box.height);
+      context.clip();
+      drawPlane(context, images[n], pane, state.smooth);
+      if (state.crosshair) this.#drawCursor(context, pane);
+      this.sides(this.axis, sense(this.axis), box);
+      if (images.length > 1) {
+        this.label(LAYER_NAMES[n], box.x + 10, box.y + box.height - 12, { align: "left", tone: "text", size: 12, halo: "#000" });
+      }
+      context.restore();
+    });
+  }
+
+  #caption({ position }) {
+    const cell = cursorCell();
+    cell[this.axis] = position;
+    return `${side(worldOf(cell)[this.axis], this.axis)} mm`;
+  }
+
+  #drawCursor(context, { box, x, y, dx, dy }) {
+    const [u, v] = IN_PLANE[this.axis];
+    const cell = cursorCell();
+    const [cx, cy] = [x + cell[u] * dx, y + cell[v] * dy].map((place) => Math.floor(place) + 0.5);
+    const style = `${colour("text")}48`;
+    let [gapX, gapY] = [10, 10];
+    const { glyphs } = state;
+    if (glyphs?.axis === this.axis) {
+      [gapX, gapY] = [Math.abs((glyphs.columns * dx) / 2), Math.abs((glyphs.rows * dy) / 2)].map(Math.round);
+      Object.assign(context, { strokeStyle: `${colour("text")}b0`, lineWidth: 1 });
+      context.strokeRect(cx - gapX, cy - gapY, 2 * gapX, 2 * gapY);
+    }
+    const ray = (from, to, sign) => ((to - from) * sign > 0 ? [from, to] : []);
+    for (const sign of [-1, 1]) {
+      const [edgeX, edgeY] = [box.x + box.width / 2 + sign * (box.width / 2 - MARGIN), box.y + box.height / 2 + sign * (box.height / 2 - MARGIN)];
+      this.line(ray(cx + sign * gapX, edgeX, sign).map((along) => [along, cy]), style);
+      this.line(ray(cy + sign * gapY, edgeY, sign).map((along) => [cx, along]), style);
+    }
+  }
+}
