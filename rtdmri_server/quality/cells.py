@@ -1,0 +1,124 @@
+"""The coarse grid on which volumes are compared: wider than a voxel in plane, one slice thick."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rtdmri_server.jit.compile import kernel
+from rtdmri_server.quality.geometry import Frame
+from rtdmri_server.quality.mask import THIN_STACK
+from rtdmri_server.quality.morphology import bounding_box, dilate
+
+CELLS_ACROSS = 42  # Along the brain's longer side, which makes an adult's cells about 4 mm wide.
+LEAST_VOXELS = 12  # Across an object whose pose can be measured.
+POINTS = 30_000  # About this many cells are compared.
+
+
+@kernel
+def _reduce(
+    image: np.ndarray, along_j: np.ndarray, along_i: np.ndarray, out: np.ndarray
+) -> np.ndarray:
+    """Filter and decimate each slice. Returns the slices' mean absolute differences in plane."""
+    slices, height, width = image.shape
+    step_j, step_i = len(along_j) - 2, len(along_i) - 2
+    line = np.empty(width + 2 * step_i + 2, np.float32)
+    changes = np.empty(width, np.float32)
+    roughness = np.empty(slices)
+    for k in range(slices):
+        for i in range(width):
+            changes[i] = 0
+        for j in range(out.shape[1]):
+            inner = line[1:]
+            for i in range(width):
+                inner[i] = 0
+            for tap in range(len(along_j)):
+                row, weight = image[k, min(max(j * step_j + tap - 1, 0), height - 1)], along_j[tap]
+                for i in range(width):
+                    inner[i] += weight * row[i]
+            line[0] = line[1]
+            for i in range(width + 1, len(line)):
+                line[i] = line[width]
+            target = out[k, j]
+            for i in range(len(target)):
+                target[i] = 0
+            for tap in range(len(along_i)):
+                shifted, weight = line[tap:], along_i[tap]
+                for i in range(len(target)):
+                    target[i] += weight * shifted[np.uintp(i * step_i)]
+            row, below = image[k, j * step_j], image[k, min(j * step_j + 1, height - 1)]
+            beside = row[1:]
+            for i in range(width - 1):
+                changes[i] += abs(beside[i] - row[i]) + abs(below[i] - row[i])
+        summed = 0.0
+        for i in range(width):
+            summed += changes[i]
+        roughness[k] = summed / (width * out.shape[1])
+    return roughness
+
+
+class Reduced(NamedTuple):
+    """A volume on the grid."""
+
+    cells: np.ndarray  # Divided by `scale`, which is their mean in the brain.
+    scale: float
+    floor: float  # The air, in the same unit.
+    roughness: np.ndarray  # Of each slice, in the detail that the grid no longer shows.
+
+
+class Cells:
+    """The grid over the whole image, and the `box` of it in which the resting head is predicted.
+
+    `region` marks the cells of the box that are compared: the brain and a rim around it.
+    """
+
+    def __init__(self, mask: np.ndarray, frame: Frame) -> None:
+        spacing = frame.spacing_mm
+        extent = [part.stop - part.start for part in bounding_box(mask)] * spacing
+        self.width_mm = float(extent[1:].max())
+        steps = [1] + [max(round(self.width_mm / CELLS_ACROSS / side), 1) for side in spacing[1:]]
+        self._filters = [
+            np.convolve(np.ones(n), [1, 2, 1]).astype(np.float32) / (4 * n) for n in steps[1:]
+        ]
+        brain = mask[:, :: steps[1], :: steps[2]]
+        if not brain.any():  # A user's mask of a few scattered voxels can fall between the cells.
+            brain = np.ones_like(brain)
+        self.shape = brain.shape
+        self.spacing_mm = spacing * steps
+        to_voxel = np.diag([*steps, 1.0])
+        to_voxel[:3, 3] = (np.array(steps) - 1) / 2
+        self.to_mm = frame.voxel_to_mm @ to_voxel
+
+        region = dilate(brain, 0.05 * self.width_mm, tuple(self.spacing_mm))
+        # Slices beyond the brain are judged over the footprint of the nearest fair-sized one.
+        areas = np.array([np.count_nonzero(plane) for plane in region])
+        first, last = np.flatnonzero(areas >= 0.3 * areas.max())[[0, -1]]
+        region[:first] |= region[first]
+        region[last:] |= region[last]
+        self.box = bounding_box(region, (0, 2, 2))
+        self.region = np.ascontiguousarray(region[self.box])
+        self.brain = np.ascontiguousarray(brain[self.box])
+        corner = np.eye(4)
+        corner[:3, 3] = [part.start for part in self.box]
+        self.box_to_mm = self.to_mm @ corner
+        self.stride = max(round(np.count_nonzero(region) / POINTS), 1)
+        self.movable = _movable(mask)
+        to_voxels = np.argwhere(region)[:: self.stride] * steps
+        self.near = np.ravel_multi_index(tuple(to_voxels.T), mask.shape)
+
+    def reduce(self, image: np.ndarray) -> Reduced:
+        out = np.empty(self.shape, np.float32)
+        roughness = _reduce(image, self._filters[0], self._filters[1], out)
+        scale = float(np.abs(out[self.box][self.brain]).mean(dtype=np.float64)) or 1.0
+        out /= scale
+        sample = np.sort(out.ravel()[:: out.size // 1000 | 1])
+        floor = max(float(sample[len(sample) // 5]), 0) if self.movable.any() else 0
+        return Reduced(out, scale, floor, roughness)
+
+
+def _movable(mask: np.ndarray) -> np.ndarray:
+    """Which components of a pose can be measured: none without an outline to follow."""
+    slices, height, width = (part.stop - part.start for part in bounding_box(mask))
+    fullest = max(np.count_nonzero(plane) for plane in mask)
+    outlined = min(height, width) >= LEAST_VOXELS and fullest < 0.9 * mask[0].size
+    deep = slices > THIN_STACK
+    return outlined & np.array([deep, True, True, True, deep, deep])

@@ -1,0 +1,277 @@
+"""Checks each volume against its prediction, for motion and for bad slices, and corrects it."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from rtdmri_server.quality.cells import Cells, Reduced
+from rtdmri_server.quality.comparison import Overlay, as_weighted
+from rtdmri_server.quality.dropout import Findings, find_bad_slices, without_prediction
+from rtdmri_server.quality.geometry import STILL, Frame, Vector, compose, size_mm, to_matrix
+from rtdmri_server.quality.motion import Sighting, drift, head_pose
+from rtdmri_server.quality.predictor import Contrast, Memory, Prediction, Predictor
+from rtdmri_server.quality.registration import Fit, Registration, unstrained, warp
+from rtdmri_server.quality.resample import Parallel, resample
+from rtdmri_server.quality.restore import restore
+
+EARLY = 24
+RECHECKS = (
+    6,
+    12,
+    20,
+)  # Counts of weighted volumes. The last comes with volume EARLY at the latest.
+WELL_PREDICTED = 12  # With this many others on its shell, a volume is judged once and for all.
+PEERS = 16
+
+CORRECT_MM = 0.7  # A pose up to this size, in mm or degrees, leaves the pixels alone.
+CORRECT_EARLY_MM = 1.5  # The same while fewer than six directions make the prediction.
+ACROSS_KINDS_MM = 3.0  # A baseline and a weighted volume of a still head can seem this far apart.
+ACROSS_SHELLS_MM = 1.5
+REFINED_MM = 0.25  # A re-check that moves a pose by less than this changes nothing.
+TURNED_DEG = 1.5  # Beyond this, the turned direction is worth a new prediction.
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What the models should see of a volume, and what was wrong with it."""
+
+    image: np.ndarray
+    direction: np.ndarray
+    dropout_slices: tuple[int, ...] = ()
+    translation_mm: Vector | None = None
+    rotation_deg: Vector | None = None
+    revised: dict[int, "Verdict"] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class _Volume:
+    """A volume as it was acquired."""
+
+    ordinal: int
+    image: np.ndarray
+    direction: np.ndarray
+    contrast: Contrast
+    reduced: Reduced
+
+
+@dataclass(frozen=True)
+class _Record:
+    """What is kept of every volume. `applied` is its pose if that was taken out, or else zero."""
+
+    contrast: Contrast
+    peers: int
+    findings: Findings
+    pose: np.ndarray
+    applied: np.ndarray
+
+    @property
+    def altered(self) -> bool:
+        return bool(self.findings.bad.any() or self.applied.any())
+
+    def differs(self, other: "_Record") -> bool:
+        moved = size_mm(self.applied - other.applied) > REFINED_MM
+        return moved or not np.array_equal(self.findings.bad, other.findings.bad)
+
+
+class Inspector:
+    """Follows one scan. Images are float32 [k, j, i]; directions are in scanner RAS+.
+
+    With `correct` false the verdicts report the same, but hand back the volume as it came.
+    The first EARLY images are kept, not copied, and must not be written to afterwards.
+    """
+
+    def __init__(
+        self, mask: np.ndarray, affine: np.ndarray, correct: bool, parallel: Parallel
+    ) -> None:
+        self._correct, self._parallel, self._empty = correct, parallel, not mask.any()
+        if self._empty:
+            return
+        self._frame = Frame(mask, affine)
+        self._cells = Cells(mask, self._frame)
+        self._registration = Registration(self._cells.movable)
+        self._predictor = Predictor()
+        self._sightings: dict[int, Sighting] = {}
+        self._records: dict[int, _Record] = {}
+        self._early: list[_Volume] | None = []
+
+    def check(self, image: np.ndarray, b: float, direction: np.ndarray, baseline: bool) -> Verdict:
+        """Judge the next volume, and at a few points of the scan the early ones again."""
+        if self._empty:
+            return Verdict(image, direction)
+        ordinal = len(self._records)
+        unit = np.asarray(direction, float)
+        contrast = Contrast(baseline, b, unit, unit * np.sqrt(b / 1000))
+        volume = _Volume(ordinal, image, direction, contrast, self._cells.reduce(image))
+        verdict = self._inspect(volume, self._records[ordinal - 1].pose if ordinal else STILL)
+        if self._early is None:
+            return verdict
+        self._early.append(volume)
+        weighted = sum(not early.contrast.baseline for early in self._early)
+        last = weighted == RECHECKS[-1] or len(self._early) == EARLY
+        if last or (weighted in RECHECKS and not baseline):
+            revised = self._recheck(self._early)
+            verdict = replace(revised.pop(ordinal, verdict), revised=revised)
+        if last:
+            self._early = None
+        return verdict
+
+    def _recheck(self, early: list[_Volume]) -> dict[int, Verdict]:
+        """Judge early volumes again, each against all the others, and return the new verdicts."""
+        before = dict(self._records)
+        doubtful = [
+            volume for volume in early[:-1] if before[volume.ordinal].peers < WELL_PREDICTED
+        ]
+        verdicts = {}
+        for _ in range(2):
+            for volume in filter(self._suspect, doubtful):
+                verdicts[volume.ordinal] = self._inspect(volume, self._records[volume.ordinal].pose)
+            if not any(self._records[n].differs(before[n]) for n in verdicts):
+                break
+            doubtful = early  # What was wrong in those may have misled the judgement of any other.
+        # A slice that stays bad is now replaced by a better prediction.
+        return {
+            n: verdict
+            for n, verdict in verdicts.items()
+            if self._records[n].differs(before[n]) or (self._correct and verdict.dropout_slices)
+        }
+
+    def _suspect(self, volume: _Volume) -> bool:
+        """A quick look, without a new registration, at whether a volume needs a full one."""
+        record = self._records[volume.ordinal]
+        prediction = self._predict(volume, record.pose)
+        if prediction is None:
+            return False
+        if record.altered or size_mm(record.pose) > CORRECT_MM:
+            return True
+        overlay = self._overlay(volume.reduced.cells, prediction.cells())
+        findings = self._judge(volume, prediction, self._registration.glance(overlay))
+        self._records[volume.ordinal] = replace(record, findings=findings)
+        return bool(findings.bad.any())
+
+    def _inspect(self, volume: _Volume, start: np.ndarray) -> Verdict:
+        """`start` is where the head was last seen."""
+        n = volume.ordinal
+        prediction = self._predict(volume, start)
+        if prediction is None:
+            findings = without_prediction(volume.reduced)
+            pose = start
+        elif prediction.same_kind:
+            fit = self._register(volume.reduced.cells, prediction.cells(), start)
+            if np.degrees(np.linalg.norm(fit.pose[3:] - start[3:])) > TURNED_DEG:
+                prediction = self._predict(volume, fit.pose) or prediction
+                fit = self._register(volume.reduced.cells, prediction.cells(), fit.pose)
+            findings = self._judge(volume, prediction, fit)
+            pose = self._follow(volume, fit, prediction, start)
+        else:
+            fit = self._register_across_kinds(volume, prediction, start)
+            findings = self._judge(volume, prediction, fit)
+            pose = fit.pose if n and size_mm(fit.pose - start) > ACROSS_KINDS_MM else start
+        if not volume.contrast.baseline:
+            self._sightings.setdefault(n, Sighting(unstrained(pose), np.zeros(3)))
+
+        peers = prediction.peers if prediction else 0
+        limit = CORRECT_MM if peers >= 6 or volume.contrast.baseline else CORRECT_EARLY_MM
+        applied = pose if size_mm(pose) > limit else STILL
+        self._records[n] = _Record(volume.contrast, peers, findings, pose, applied)
+        image, direction = volume.image, volume.direction
+        if self._records[n].altered:
+            matrix = self._frame.in_voxels(to_matrix(applied)) if applied.any() else None
+            image = restore(image, findings, matrix, prediction, self._parallel)
+        if applied.any() and not volume.contrast.baseline:
+            direction = self._frame.in_head(volume.contrast.direction, applied)
+        self._remember(volume, image, direction)
+
+        if not self._correct:
+            image, direction = volume.image, volume.direction
+        bad = tuple(np.flatnonzero(findings.bad).tolist())
+        if not self._cells.movable.any():
+            return Verdict(image, direction, bad)
+        return Verdict(image, direction, bad, *self._frame.in_scanner(pose))
+
+    def _follow(
+        self, volume: _Volume, fit: Fit, prediction: Prediction, start: np.ndarray
+    ) -> np.ndarray:
+        """The head's pose, from a fit to a prediction of the volume's own kind."""
+        n, pose = volume.ordinal, fit.pose
+        if not volume.contrast.baseline:
+            gradient = volume.contrast.gradient - prediction.gradient()
+            self._sightings[n] = Sighting(fit.parameters, gradient)
+            pose = head_pose(self._sightings, n)
+        pose = compose(pose, prediction.offset())
+        unsure = not prediction.peers and size_mm(pose - start) < ACROSS_SHELLS_MM
+        return start if n == 0 or unsure else pose
+
+    def _overlay(self, observed: np.ndarray, predicted: np.ndarray) -> Overlay:
+        return Overlay(self._cells, observed, predicted, self._predictor.trust(self._cells.region))
+
+    def _predict(self, volume: _Volume, pose: np.ndarray) -> Prediction | None:
+        direction = self._frame.in_head(volume.contrast.direction, pose)
+        return self._predictor.predict(
+            replace(volume.contrast, direction=direction), volume.ordinal
+        )
+
+    def _register(self, observed: np.ndarray, predicted: np.ndarray, start: np.ndarray) -> Fit:
+        return self._registration.fit(self._overlay(observed, predicted), start)
+
+    def _register_across_kinds(
+        self, volume: _Volume, prediction: Prediction, start: np.ndarray
+    ) -> Fit:
+        """Register a baseline with weighted volumes or the reverse, in the weighted contrast."""
+        cells, other, pose = self._cells, prediction.nearest(), start
+        for _ in range(2):
+            aligned = volume.image
+            if size_mm(pose) > CORRECT_EARLY_MM:
+                aligned = resample(aligned, self._frame.in_voxels(to_matrix(pose)), self._parallel)
+            if volume.contrast.baseline:
+                observed = cells.reduce(as_weighted(volume.image, aligned, other, cells.near))[0]
+                fit = self._register(observed, prediction.cells(), pose)
+            else:
+                predicted = cells.reduce(as_weighted(other, other, aligned, cells.near))[0]
+                fit = self._register(volume.reduced.cells, predicted[cells.box].copy(), pose)
+            if size_mm(fit.pose - pose) < 2 * CORRECT_EARLY_MM:
+                break
+            pose = fit.pose  # The contrast was learnt from images that did not line up.
+        if not volume.contrast.baseline:
+            return fit
+        # The change of contrast would hide a dim slice.
+        overlay = self._overlay(volume.reduced.cells, prediction.cells())
+        return fit._replace(comparison=overlay.compare(warp(fit.parameters)))
+
+    def _judge(self, volume: _Volume, prediction: Prediction, fit: Fit) -> Findings:
+        peers = []
+        for n in reversed(self._records):
+            record = self._records[n]
+            if n != volume.ordinal and record.contrast.shares_shell(volume.contrast):
+                peers.append(record.findings)
+            if len(peers) == PEERS:
+                break
+        baseline = volume.contrast.baseline
+        peers = peers[::-1] if prediction.peers else []
+        # How far off the prediction may be across slices: more where it is interpolated.
+        thickness = self._frame.spacing_mm[0]
+        slack_mm = (0.05 + 0.05 * min(size_mm(fit.pose), thickness)) * self._cells.movable[0]
+        return find_bad_slices(fit.comparison, volume.reduced, peers, baseline, slack_mm)
+
+    def _remember(self, volume: _Volume, image: np.ndarray, direction: np.ndarray) -> None:
+        """Keep the restored volume for later predictions, unless little of it was measured."""
+        n, record = volume.ordinal, self._records[volume.ordinal]
+        cells, level, _, _ = self._cells.reduce(image) if record.altered else volume.reduced
+        if record.findings.bad.mean() > 0.7 or not cells.any():
+            self._predictor.forget(n)
+            return
+        contrast = replace(volume.contrast, direction=np.asarray(direction, float))
+        offset = drift(record.pose, record.applied) if record.peers >= WELL_PREDICTED else STILL
+        memory = Memory.of(contrast, image, cells[self._cells.box].copy(), level, offset)
+        self._predictor.remember(n, memory)
+
+
+def warm_up() -> None:
+    """Compile the kernels, on a small head that moves and loses a slice."""
+    k, j, i = np.ogrid[-8:8, -12:12, -12:12]
+    mask = (k / 6) ** 2 + (j / 10) ** 2 + (i / 8) ** 2 < 1
+    head = mask.astype(np.float32)
+    faulty = np.roll(head, 1, axis=2)
+    faulty[8] = 0
+    inspector = Inspector(mask, np.diag([8.0, 8, 8, 1]), True, lambda f, items: list(map(f, items)))
+    for image in (head, faulty):
+        inspector.check(image, 1000, np.array([1.0, 0, 0]), baseline=False)

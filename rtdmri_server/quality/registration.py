@@ -1,0 +1,142 @@
+"""Finds the warp that best lays the prediction over a volume, by Gauss–Newton steps.
+
+The warp is a rigid pose followed by the shear and stretch of eddy currents, which displace along
+one of the in-plane axes. Each slice has its own gain, and the volume an offset and a gradient of
+brightness, so that neither dropout nor contrast passes for motion.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from rtdmri_server.quality.comparison import OBSERVED, PREDICTED, WARPS, Comparison, Overlay
+from rtdmri_server.quality.geometry import HEAD_RADIUS_MM, RIGID, compose, size_mm, to_matrix
+
+STRAINS = 6  # Strains: the displacement along j per mm of k, j and i; then along i.
+CORRELATION = 6.0  # Cells whose residuals amount to one independent value, roughly.
+SETTLED_MM = 0.08
+STRAIN_SD = 0.01
+FAR_MM = 1.2  # A first step this long may be the start of a move beyond the fine image's reach.
+
+
+def _design() -> np.ndarray:
+    """The coefficients of the regressors that each parameter brings, then the three nuisances."""
+    design = np.zeros((PREDICTED, RIGID + STRAINS + 3))
+    design[[0, 1, 2], [0, 1, 2]] = -1
+    design[[7, 9], 3] = 1, -1
+    design[[8, 4], 4] = 1, -1
+    design[[3, 5], 5] = 1, -1
+    design[np.arange(5, WARPS), np.arange(RIGID, RIGID + STRAINS)] = -1
+    design[np.arange(WARPS, PREDICTED), np.arange(-3, 0)] = 1
+    return design
+
+
+_DESIGN = _design()
+
+
+class Fit(NamedTuple):
+    parameters: np.ndarray  # The pose, then the strains.
+    error_mm: float  # The standard error of the pose, in the sense of `size_mm`.
+    comparison: Comparison
+
+    @property
+    def pose(self) -> np.ndarray:
+        return self.parameters[:RIGID]
+
+
+def unstrained(pose: np.ndarray) -> np.ndarray:
+    return np.concatenate([pose, np.zeros(STRAINS)])
+
+
+def warp(parameters: np.ndarray) -> np.ndarray:
+    """From the volume's mm to the resting head's."""
+    eddy = np.eye(4)
+    eddy[1:3, :3] += parameters[RIGID:].reshape(2, 3)
+    return np.linalg.inv(eddy @ to_matrix(parameters[:RIGID]))
+
+
+def _normal_equations(comparison: Comparison) -> tuple[np.ndarray, np.ndarray]:
+    """The information matrix and vector of the parameters, with the slices' gains eliminated."""
+    seen = (comparison.cells >= 8) & (comparison.gram[:, PREDICTED, PREDICTED] > 0)
+    gram, count = comparison.gram[seen], comparison.cells[seen]
+    if not len(gram):
+        return np.zeros((_DESIGN.shape[1],) * 2), np.zeros(_DESIGN.shape[1])
+    along = gram[:, PREDICTED] / gram[:, PREDICTED, PREDICTED, None]
+    gain = along[:, OBSERVED]
+    gram = gram - along[:, :, None] * gram[:, None, PREDICTED]
+    # In units of the prediction, so that a dim or striped slice counts for little.
+    variance = np.maximum(gram[:, OBSERVED, OBSERVED] / count, 1e-6) / np.maximum(gain, 1e-3) ** 2
+    usual = np.median(variance)
+    weight = np.minimum(1, 2 * usual / variance) / (CORRELATION * usual)
+    weight *= np.clip(gain / max(np.median(gain), 1e-3) / 0.8, 0, 1) ** 4
+    matrix = np.einsum("k,kab->ab", weight, gram[:, :PREDICTED, :PREDICTED])
+    vector = (weight / np.maximum(gain, 1e-3)) @ gram[:, :PREDICTED, OBSERVED]
+    return _DESIGN.T @ matrix @ _DESIGN, _DESIGN.T @ vector
+
+
+class Registration:
+    """`movable` marks the components of the pose that may change."""
+
+    def __init__(self, movable: np.ndarray, strain_sd: float = STRAIN_SD) -> None:
+        self._movable = movable
+        # Along j and then i, per mm of k, j and i.
+        strains = np.where(movable[[0, 1, 1, 0, 1, 1]], strain_sd, 1e-9)
+        reach = np.where(movable, [5, 5, 5, 0.1, 0.1, 0.1], 1e-9)
+        self._precision = np.concatenate([reach, strains, [0.01, 0.01, 1]]) ** -2.0
+
+    def glance(self, overlay: Overlay) -> Fit:
+        """The comparison for a head that is known to be at rest."""
+        parameters = unstrained(np.zeros(RIGID))
+        return Fit(parameters, np.inf, overlay.compare(warp(parameters)))
+
+    def fit(self, overlay: Overlay, start: np.ndarray) -> Fit:
+        parameters = unstrained(start)
+        still = Fit(
+            parameters, np.inf, overlay.compare(warp(parameters), sparse=bool(self._movable.any()))
+        )
+        if not self._movable.any():
+            return still
+        fit = self._step(still)
+        if size_mm(fit.pose - start) > FAR_MM:
+            fit = self._search(overlay, still)
+            fit = fit._replace(comparison=overlay.compare(warp(fit.parameters), sparse=True))
+        return self._descend(overlay, fit, steps=10, sparse=False)
+
+    def _search(self, overlay: Overlay, fit: Fit) -> Fit:
+        """Get near with a blurred pair of images, whose edges reach further."""
+        cells = overlay.cells
+        size = [2 * round(0.04 * cells.width_mm / side) + 1 for side in cells.spacing_mm]
+        size[0] = size[0] if self._movable[0] else 1
+        observed, predicted = (
+            ndimage.uniform_filter(image, size, mode="nearest")
+            for image in (overlay.observed, overlay.predicted)
+        )
+        rigid = Registration(self._movable, strain_sd=1e-9)
+        return rigid._descend(
+            Overlay(cells, observed, predicted, cells.region.astype(np.float32)),
+            fit,
+            steps=15,
+            sparse=True,
+        )
+
+    def _descend(self, overlay: Overlay, fit: Fit, steps: int, sparse: bool) -> Fit:
+        for _ in range(steps):
+            comparison = overlay.compare(
+                warp(fit.parameters), None if sparse else fit.comparison, sparse
+            )
+            before, fit = fit, self._step(fit._replace(comparison=comparison))
+            if size_mm(fit.pose - before.pose) < SETTLED_MM * (3 if sparse else 1):
+                break
+        return fit
+
+    def _step(self, fit: Fit) -> Fit:
+        matrix, vector = _normal_equations(fit.comparison)
+        matrix += np.diag(self._precision)
+        strains = slice(RIGID, RIGID + STRAINS)
+        vector[strains] -= self._precision[strains] * fit.parameters[strains]
+        step = np.linalg.solve(matrix, vector)
+        variance = np.abs(np.diag(np.linalg.inv(matrix[:RIGID, :RIGID])))
+        error = np.sqrt(max(variance[:3].sum(), HEAD_RADIUS_MM**2 * variance[3:].sum()))
+        parameters = compose(fit.pose, step[:RIGID]), fit.parameters[strains] + step[strains]
+        return Fit(np.concatenate(parameters), float(error), fit.comparison)

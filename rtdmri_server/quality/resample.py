@@ -1,0 +1,84 @@
+"""Affine resampling with a windowed sinc, as three passes along one axis each.
+
+A linear or cubic kernel smooths the noise, which lowers FA and misleads every noise estimate
+downstream. A long kernel does not, and in one dimension it costs a single vector product.
+"""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from rtdmri_server.jit.compile import kernel
+from rtdmri_server.jit.lanes import WIDTH, load, total
+
+Parallel = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
+
+PHASES = 128
+PIECES = 4
+_HALF = WIDTH // 2
+
+
+def _taps() -> np.ndarray:
+    """Lanczos weights for each fraction of a voxel."""
+    distance = np.arange(WIDTH) - (_HALF - 1) - np.arange(PHASES)[:, None] / PHASES
+    weights = np.sinc(distance) * np.sinc(distance / _HALF)
+    return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
+
+
+_TAPS = _taps()
+
+
+@kernel
+def _pass(
+    source: np.ndarray, row: np.ndarray, taps: np.ndarray, out: np.ndarray, planes: np.ndarray
+) -> None:
+    """out[c, a, b] = source[a, b, row · (a, b, c, 1)], repeating the ends of each line."""
+    _, lines, length = source.shape
+    padded = np.empty((lines, length + WIDTH), np.float32)
+    step, last = int(row[1] * PHASES * 65536), (length - 1) * PHASES
+    for a in planes:
+        for b in range(lines):
+            line, wide = source[a, b], padded[b]
+            for c in range(_HALF):
+                wide[c], wide[length + _HALF + c] = line[0], line[length - 1]
+            for c in range(length):
+                wide[np.uintp(c + _HALF)] = line[c]
+        for c in range(length):
+            position = int(((row[0] * a + row[2] * c + row[3]) * PHASES + 0.5) * 65536)
+            target = out[c, a]
+            for b in range(lines):
+                at = min(max((position + b * step) >> 16, 0), last)
+                values = load(padded, b * (length + WIDTH) + at // PHASES + 1)
+                target[b] = total(values * load(taps, at % PHASES * WIDTH))
+
+
+def resample(image: np.ndarray, matrix: np.ndarray, parallel: Parallel) -> np.ndarray:
+    """out[x] = image[matrix · x], for a 4×4 matrix that turns by less than 45°."""
+    order, remaining = [0, 1, 2, 3], matrix
+    for _ in range(3):
+        # This pass settles the last axis, given the others as they stand; it then goes first.
+        axis = order[2]
+        shear = np.eye(4)
+        shear[axis] = -np.linalg.inv(remaining)[axis]
+        scale, shear[axis, axis] = -shear[axis, axis], 1.0
+        shear[axis] /= scale
+        remaining = np.linalg.inv(shear) @ remaining
+        out = np.empty(np.roll(image.shape, 1), np.float32)
+        pieces = np.array_split(np.arange(len(image)), PIECES)
+        parallel(partial(_pass, image, shear[axis, order], _TAPS, out), pieces)
+        image, order = out, [order[2], order[0], order[1], 3]
+    return image
+
+
+def outside(shape: tuple[int, ...], matrix: np.ndarray, margin: float = 0.3) -> np.ndarray:
+    """The voxels that `resample` takes from beyond the outermost voxels' centres."""
+    k, j = np.indices(shape[:2])
+    first, last = np.full(shape[:2], -1.0), np.full(shape[:2], float(shape[2]))
+    for row, size in zip(matrix[:3], shape, strict=True):
+        start, slope = row[0] * k + row[1] * j + row[3], row[2] or 1e-12
+        ends = (-margin - start) / slope, (size - 1 + margin - start) / slope
+        first, last = np.maximum(first, np.minimum(*ends)), np.minimum(last, np.maximum(*ends))
+    i = np.arange(shape[2], dtype=np.float32)
+    return (i < first[..., None].astype(np.float32)) | (i > last[..., None].astype(np.float32))
