@@ -1,0 +1,132 @@
+"""A flipped or swapped axis of the gradient table, found from the fibre pattern.
+
+A bundle runs along its own fibres, so a short way along a voxel's direction lies tissue that is as
+anisotropic and points the same way. A wrong table turns every direction by one signed permutation
+of the axes, and breaks this. Each such change is undone in turn on a sample of voxels, in the
+image's axes and in the scanner's.
+"""
+
+from itertools import permutations, product
+
+import numpy as np
+
+_CANDIDATES = 20_000
+_SAMPLES = 2500
+_MIN_SAMPLES = 300
+_MIN_FA = 0.2
+_REACH_MM = 7.0
+_MIN_EXTENT_MM = 30.0
+# The least share of the directions' scatter along any axis: a third is even, a brain has a quarter.
+_MIN_SCATTER = 0.12
+_BLOCKS = 5
+
+# In standard errors: how far a change must beat all others in alignment and the table as given in
+# anisotropy, and how far one in scanner axes must beat the more usual one in image axes.
+_ALIGNMENT_MARGIN, _ANISOTROPY_MARGIN, _FRAME_MARGIN = 4.0, 3.0, 2.0
+
+# Axis n takes the component order[n], and then one axis may be flipped. A table and its negative
+# are the same, so these 24 are all. The first changes nothing.
+_CHANGES = list(product(permutations(range(3)), (None, 0, 1, 2)))
+_MATRICES = np.array(
+    [
+        np.diag(np.where(np.arange(3) == flip, -1, 1)) @ np.eye(3)[[*order]]
+        for order, flip in _CHANGES
+    ]
+)
+_ANATOMY = "left–right", "front–back", "head–foot"
+
+
+def check_table(v1: np.ndarray, fa: np.ndarray, mask: np.ndarray, affine: np.ndarray) -> str | None:
+    """A warning that names the wrong axis, or None if the table fits or the scan cannot tell.
+
+    The images are [k, j, i]; `v1` has three components in scanner axes. Thin slabs, and objects
+    whose fibres lie in one plane, cannot tell.
+    """
+    linear = np.asarray(affine, float)[:3, :3]
+    spacing = np.linalg.norm(linear, axis=0)
+    to_voxels = np.linalg.inv(linear) * max(_REACH_MM, 1.2 * spacing.max())
+    voxels, places = _sample(
+        fa, mask, np.rint(np.linalg.norm(to_voxels, axis=1) + 1e-3).astype(int)
+    )
+    if len(voxels) < _MIN_SAMPLES or (np.ptp(places, axis=0) * spacing).min() < _MIN_EXTENT_MM:
+        return None
+    fibres = v1.reshape(-1, 3)[voxels]
+    if not np.linalg.eigvalsh(fibres.T @ fibres)[0] >= _MIN_SCATTER * len(voxels):
+        return None
+
+    # FSL's axes: the image's, with the first reversed if they are right-handed. No shear.
+    left, _, right = np.linalg.svd(linear / spacing)
+    axes = left @ right * [-np.sign(np.linalg.det(linear)), 1, 1]
+    changes = np.concatenate([axes @ _MATRICES @ axes.T, _MATRICES])
+    alignment, anisotropy = _scores(v1, fa, mask, voxels, to_voxels @ changes)
+
+    blocks = (places - places.min(axis=0)) * _BLOCKS // (np.ptp(places, axis=0) + 1)
+    blocks = np.ravel_multi_index(blocks.T, (_BLOCKS,) * 3)
+    in_image, in_scanner = alignment.mean(axis=1).reshape(2, -1).argmax(axis=1)
+    best = in_image
+    if _lead(alignment[len(_CHANGES) + in_scanner] - alignment[in_image], blocks) > _FRAME_MARGIN:
+        best = len(_CHANGES) + in_scanner
+    # The winner must stand out from all the rest: in any smooth field some change beats the first.
+    frame, change = divmod(best, len(_CHANGES))
+    rivals = np.delete(alignment.reshape(2, len(_CHANGES), -1)[frame], change, axis=0)
+    if _lead(anisotropy[best] - anisotropy[0], blocks) < _ANISOTROPY_MARGIN or any(
+        _lead(alignment[best] - rival, blocks) < _ALIGNMENT_MARGIN for rival in rivals
+    ):
+        return None
+    if best == in_image:
+        return _warning(best, axes, "the image's axes, as in a .bvec file")
+    return _warning(in_scanner, np.eye(3), "scanner coordinates")
+
+
+def _sample(fa: np.ndarray, mask: np.ndarray, rim: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Flat indices and (i, j, k) of highly anisotropic voxels, `rim` or more inside the mask."""
+    voxels = np.flatnonzero(mask)
+    if len(voxels) > _CANDIDATES:
+        voxels = voxels[np.arange(_CANDIDATES) * len(voxels) // _CANDIDATES]
+    places = np.stack(np.unravel_index(voxels, fa.shape)[::-1], axis=1)
+    inside = ((places >= rim) & (places < fa.shape[::-1] - rim)).all(axis=1)
+    for shift in rim * [1, fa.shape[2], fa.shape[2] * fa.shape[1]]:
+        inside &= mask.take(voxels + shift, mode="clip") & mask.take(voxels - shift, mode="clip")
+    values = np.where(inside, fa.take(voxels), 0)
+    count = min(_SAMPLES, max(2 * _MIN_SAMPLES, inside.sum() // 5))
+    chosen = np.sort(np.argsort(-values, kind="stable")[:count])
+    chosen = chosen[values[chosen] >= _MIN_FA]
+    return voxels[chosen], places[chosen]
+
+
+def _scores(
+    v1: np.ndarray, fa: np.ndarray, mask: np.ndarray, voxels: np.ndarray, reaches: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """How like each sample the voxels ahead and behind it are, under each change: (changes, n)."""
+    rows, fibres = v1.reshape(-1, 3), v1.reshape(-1, 3)[voxels]
+    i, j, k = np.rint(np.einsum("cab,bn->acn", reaches, fibres.T.copy())).astype(np.intp)
+    shift = i + fa.shape[2] * (j + fa.shape[1] * k)
+    probes = np.stack([voxels + shift, voxels - shift])
+    anisotropy = np.minimum(fa.take(probes) / fa.take(voxels), 1) * mask.take(probes)
+    there = rows.take(probes, axis=0)
+    cosine = sum(there[..., axis] * fibres[:, axis] for axis in range(3))
+    return (anisotropy * np.square(np.square(cosine))).mean(axis=0), anisotropy.mean(axis=0)
+
+
+def _lead(differences: np.ndarray, blocks: np.ndarray) -> float:
+    """The sum in standard errors. Close voxels are alike, so only blocks count as independent."""
+    spread = np.linalg.norm(np.bincount(blocks, differences - differences.mean()))
+    return float(differences.sum() / spread) if spread > 0 else 0.0
+
+
+def _warning(change: int, axes: np.ndarray, frame: str) -> str:
+    order, flip = _CHANGES[change]
+    names = [f"{'xyz'[n]} ({_ANATOMY[np.abs(axes[:, n]).argmax()]})" for n in range(3)]
+    moved = [names[n] for n in range(3) if order[n] != n]
+    faults = []
+    if len(moved) == 2:
+        faults.append(f"swapped axes {moved[0]} and {moved[1]}")
+    elif moved:
+        faults.append(f"swapped axes, whose right order is {', '.join('xyz'[n] for n in order)}")
+    if flip is not None:
+        faults.append(f"{'after that ' * bool(moved)}a flipped axis {names[flip]}")
+    return (
+        f"The fibre pattern shows that the gradient table has {', and '.join(faults)}, in {frame}. "
+        "The table was used as given, so fibre directions and streamlines are wrong; "
+        "FA and MD are not affected."
+    )
