@@ -21,7 +21,7 @@ class Connection:
 
     def __init__(self, kind: int, endpoint: str, keys: Keys | None, queue: int) -> None:
         self.endpoint = endpoint
-        self.socket: zmq.Socket = zmq.Context.instance().socket(kind)
+        self.socket: zmq.SyncSocket = zmq.Context.instance().socket(kind)
         self.socket.linger = 0
         self.socket.ipv6 = "[" in endpoint
         self.socket.rcvhwm = queue

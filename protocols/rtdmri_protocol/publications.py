@@ -39,6 +39,7 @@ class Envelope(Message):
     topic: str
     epoch: str = Field(description="Changes when the server restarts")
     sequence: int = Field(description="Rises within a topic and epoch; a gap is a skipped state")
+    time: float = Field(description="When the result was ready, in seconds since 1970 UTC")
     series: str | None
     index: int | None = Field(description="The last volume that went into it")
     arrays: tuple[ArrayInfo, ...]

@@ -30,7 +30,8 @@ class Status(Model):
     received: int = Field(0, description="Volumes on disk")
     processed: int = 0
     backlog: int = Field(0, description="Volumes on disk and not processed, of every scan")
-    tracking: bool = Field(False, description="Whether this scan publishes tracts")
+    silent_s: float | None = Field(None, description="Since its sender was heard, while it is open")
+    settings: dict[str, Any] = Field({}, description="Those that decide the results")
     notices: tuple[Notice, ...] = ()
     choices: dict[str, Any] = Field({}, description="Shells, noise level and channels, for people")
     outcome: Outcome | None = Field(None, description="How the scan ended")

@@ -1,0 +1,29 @@
+"""Wakes a thread that is waiting in a ZeroMQ poll."""
+
+import contextlib
+import socket
+
+
+class Bell:
+    def __init__(self) -> None:
+        self._rope, self._ear = socket.socketpair()
+        self._rope.setblocking(False)
+        self._ear.setblocking(False)
+
+    def fileno(self) -> int:
+        return self._ear.fileno()
+
+    def ring(self) -> None:
+        with contextlib.suppress(OSError):  # it is ringing already, or nobody listens any more
+            self._rope.send(b"!")
+
+    def hush(self) -> bool:
+        """Whether it was ringing."""
+        try:
+            return bool(self._ear.recv(4096))
+        except BlockingIOError:
+            return False
+
+    def close(self) -> None:
+        self._rope.close()
+        self._ear.close()

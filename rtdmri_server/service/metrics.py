@@ -1,0 +1,108 @@
+"""Every Prometheus metric of one server. Units are base units, and no label holds a series id."""
+
+import math
+import platform
+from importlib.metadata import version
+from typing import get_args
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+
+from rtdmri_protocol import PROTOCOL_VERSION, TOPICS, Code, Figures
+from rtdmri_protocol.figures import Advice
+from rtdmri_protocol.status import Outcome
+
+SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.15, 0.25, 0.5, 1, 2.5, 5, 10, 30)
+
+# Metric: the field of Figures, its factor to the metric's unit, and the help text.
+FIGURES = {
+    "noise_sigma": ("sigma", 1.0, "Noise per channel, in pixel units"),
+    "noise_channels": ("channels", 1.0, "Effective receive channels"),
+    "directions": ("directions", 1.0, "Distinct directions so far"),
+    "trace_p": ("trace_p", 1.0, "Trace of the unweighted tensor filter's P"),
+    "state_change": ("state_change", 1.0, "Relative RMS change of the tensor"),
+    "fa_change": ("fa_change", 1.0, "RMS change of FA in the mask"),
+    "gfa_change": ("gfa_change", 1.0, "RMS change of GFA in the mask"),
+    "mean_fa": ("mean_fa", 1.0, "Mean FA in the mask"),
+    "fa_error": ("fa_error", 1.0, "Typical standard error of FA"),
+    "odf_error": ("odf_error", 1.0, "Typical relative standard error of the ODF"),
+    "volumes_to_target": ("volumes_to_target", 1.0, "More volumes until the target is met"),
+    "time_to_target_seconds": ("seconds_to_target", 1.0, "Time until the target is met"),
+    "motion_meters": ("motion_mm", 1e-3, "Displacement of the brain's centre"),
+    "motion_radians": ("motion_deg", math.pi / 180, "Rotation from the first volume"),
+    "motion_alarm": ("motion_alarm", 1.0, "1 while the head is past the alarm's limits"),
+}
+
+
+class Metrics:
+    def __init__(self) -> None:
+        self.registry = CollectorRegistry()
+        ProcessCollector(registry=self.registry)
+        gauge, counter = self._gauge, self._counter
+        gauge("build_info", "The running build", "version", "protocol", "python").labels(
+            version("rtdmri"), PROTOCOL_VERSION, platform.python_version()
+        ).set(1)
+
+        self.ready = gauge("ready", "1 when warm and able to store and process volumes")
+        self.healthy = gauge("healthy", "1 while every thread makes progress")
+        self.pool_up = gauge("pool_up", "1 while the worker pool is reachable")
+        self.scan_active = gauge("scan_active", "1 while a scan is being processed")
+        self.scan_tr = gauge("scan_tr_seconds", "TR of the latest scan")
+        self.scan_volumes = gauge("scan_volumes", "Volumes processed in the latest scan")
+        self.backlog = gauge("backlog_volumes", "Volumes on disk and not yet processed")
+        self.last_volume = gauge("last_volume_timestamp_seconds", "When a volume last arrived")
+
+        self.latency = self._histogram("latency_seconds", "Last byte in to maps handed over")
+        self.stage = self._histogram("stage_seconds", "Time in each stage", "stage")
+        self.missed_trs = counter("missed_trs", "Volumes whose maps took longer than a TR")
+        self.volumes = counter(
+            "volumes", "Volumes received", outcome=("accepted", "duplicate", "refused")
+        )
+        self.processed = counter("volumes_processed", "Volumes processed for the first time")
+        self.missing = counter("volumes_missing", "Gaps in the indices of finished scans")
+        self.refusals = counter("refusals", "Messages refused", code=tuple(Code))
+        self.scans = counter("scans", "Scans finished", outcome=get_args(Outcome))
+        self.scans_resumed = counter("scans_resumed", "Scans taken up after a restart")
+        self.rebuilds = counter("scan_rebuilds", "Restarts of a scan from its journal")
+        self.journals_damaged = counter("journals_damaged", "Journals found damaged")
+
+        self.publications = counter("publications", "Publications sent", topic=TOPICS)
+        self.publications_skipped = counter("publications_skipped", "Replaced before being sent")
+        self.subscribed_topics = gauge("subscribed_topics", "Topics that have a subscriber")
+        self.auth_failures = counter("auth_failures", "Handshakes with an unknown client key")
+
+        self.disk_free = gauge("disk_free_bytes", "Free space on the disk of state_dir")
+        self.disk_size = gauge("disk_size_bytes", "Size of the disk of state_dir")
+        self.state_size = gauge("state_bytes", "Size of the journals and outputs")
+        self.retention_removed = counter("retention_removed", "Scans removed by retention")
+
+        self.dropout_slices = counter("dropout_slices", "Slices flagged as dropout or spikes")
+        self.streamlines = gauge("tracking_streamlines", "Streamlines in the latest tractogram")
+        self.tracking_change = gauge("tracking_change", "Its change from the one before")
+        self.tracking_skipped = counter("tracking_skipped", "Volumes that tracking skipped")
+        self._advice = gauge("advice", "1 for the advice after the latest volume", "advice")
+        self._figures = {name: gauge(name, text) for name, (_, _, text) in FIGURES.items()}
+        self.show_figures(None)
+
+    def show_figures(self, figures: Figures | None) -> None:
+        """Set the gauges of the latest volume. What is not known is NaN."""
+        for name, (field, factor, _) in FIGURES.items():
+            value = getattr(figures, field, None)
+            self._figures[name].set(math.nan if value is None else value * factor)
+        for advice in get_args(Advice):
+            self._advice.labels(advice).set(figures is not None and figures.advice == advice)
+        if figures is None:
+            self.streamlines.set(math.nan)
+            self.tracking_change.set(math.nan)
+
+    def _gauge(self, name: str, text: str, *labels: str) -> Gauge:
+        return Gauge(f"rtdmri_{name}", text, labels, registry=self.registry)
+
+    def _histogram(self, name: str, text: str, *labels: str) -> Histogram:
+        return Histogram(f"rtdmri_{name}", text, labels, registry=self.registry, buckets=SECONDS)
+
+    def _counter(self, name: str, text: str, **label: tuple[str, ...]) -> Counter:
+        counter = Counter(f"rtdmri_{name}", text, list(label), registry=self.registry)
+        for values in label.values():
+            for value in values:  # so that the first event shows as an increase
+                counter.labels(value)
+        return counter

@@ -1,0 +1,180 @@
+"""The daemon, put together: its sockets, threads and state folder."""
+
+import contextlib
+import json
+import math
+import shutil
+import time
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import structlog
+import zmq
+
+from rtdmri_protocol import Status
+from rtdmri_server.service import ingest, publisher
+from rtdmri_server.service.agenda import Agenda
+from rtdmri_server.service.bell import Bell
+from rtdmri_server.service.board import VERSION, Board
+from rtdmri_server.service.errors import ScanFailed
+from rtdmri_server.service.export import Report
+from rtdmri_server.service.intake import Intake
+from rtdmri_server.service.job import Services
+from rtdmri_server.service.loop import Loop
+from rtdmri_server.service.metrics import Metrics
+from rtdmri_server.service.monitor import monitoring
+from rtdmri_server.service.processor import Processor
+from rtdmri_server.service.regions import check_regions
+from rtdmri_server.service.retention import Retention
+from rtdmri_server.service.settings import Settings
+from rtdmri_server.service.sockets import Sockets, endpoint_of
+from rtdmri_server.service.store import Store
+from rtdmri_server.service.workers import Workers
+
+log = structlog.get_logger()
+
+
+class Server:
+    """Runs on its own threads while entered, and is warm by then.
+
+    It stores volumes from before the warm-up, so a restart keeps a sender waiting only briefly.
+    `mask`, [i, j, k], replaces the automatic one. `report` is called on each scan's staged outputs.
+    """
+
+    ingest_endpoint: str
+    publish_endpoint: str
+    metrics_address: str
+
+    def __init__(
+        self, settings: Settings, mask: np.ndarray | None = None, report: Report | None = None
+    ) -> None:
+        check_regions(settings.tracking)
+        self.settings = settings
+        self.metrics = Metrics()
+        self.store = Store(settings.state_dir)
+        self._mask = mask
+        self._report = report
+        self._sockets = Sockets(settings.security, self.metrics)
+        self._agenda = Agenda(self.store, self.metrics)
+        self._loops: list[Loop] = []
+        self._warm = False
+        self.keys = self._sockets.own_keys
+
+    def __enter__(self) -> Self:
+        with contextlib.ExitStack() as stack:
+            self._start(stack)
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._warm = False
+        self._stack.close()
+        log.info("stopped", unfinished_scans=len(self._agenda.series))
+
+    def _start(self, stack: contextlib.ExitStack) -> None:
+        settings, metrics, agenda = self.settings, self.metrics, self._agenda
+        enter = stack.enter_context
+
+        def run(loop: Loop) -> None:
+            self._loops.append(enter(loop))
+
+        enter(self.store)
+        bell = enter(contextlib.closing(Bell()))
+        board = self._board = Board(settings, agenda, bell)
+        listen = enter(self._sockets).listen
+        inlet = enter(listen(zmq.ROUTER, "ingest.bind", settings.ingest.bind, **ingest.OPTIONS))
+        outlet = enter(listen(zmq.XPUB, "publish.bind", settings.publish.bind, **publisher.OPTIONS))
+        self.ingest_endpoint, self.publish_endpoint = endpoint_of(inlet), endpoint_of(outlet)
+        self._watch()
+        self.metrics_address = enter(
+            monitoring(settings.metrics.bind, metrics.registry, self.unhealthy, self.unready)
+        )
+
+        if crash := self.store.take_crash_log():
+            log.error("the last run crashed", traceback=crash)
+        board.set_problem("resume", "; ".join(agenda.resume(crashed=bool(crash))) or None)
+        results = publisher.Publisher(outlet, bell, board.status, metrics)
+        run(results.loop)
+        run(ingest.Ingest(inlet, Intake(settings, agenda, board, metrics, self._mask)).loop)
+
+        log.info("preparing kernels; the first start compiles them, in about a minute")
+        workers = enter(contextlib.closing(Workers(settings, board, metrics)))
+        workers.connect()
+        board.post("idle")
+        retention = Retention(settings.retention, agenda, metrics)
+        run(retention.loop)
+        services = Services(agenda, workers, results, board, metrics, self._report)
+        run(Processor(services, retention.due).loop)
+        self._warm = True
+        log.info(
+            "serving",
+            version=VERSION,
+            ingest=self.ingest_endpoint,
+            publish=self.publish_endpoint,
+            metrics=self.metrics_address,
+            state_dir=str(self.store.root),
+            workers=settings.workers,
+        )
+
+    def _watch(self) -> None:
+        """Connect the gauges that are read when scraped."""
+
+        def usage(part: str) -> float:
+            with contextlib.suppress(OSError):
+                return getattr(shutil.disk_usage(self.store.root), part)
+            return math.nan
+
+        self.metrics.healthy.set_function(lambda: not self.unhealthy())
+        self.metrics.ready.set_function(lambda: not self.unready())
+        self.metrics.backlog.set_function(lambda: self._agenda.backlog)
+        self.metrics.disk_free.set_function(lambda: usage("free"))
+        self.metrics.disk_size.set_function(lambda: usage("total"))
+
+    def status(self) -> Status:
+        return self._board.status()
+
+    def dead(self) -> str | None:
+        """What only a restart can mend, if anything."""
+        return next((f"the {loop.name} thread died" for loop in self._loops if loop.died), None)
+
+    def unhealthy(self) -> str | None:
+        for loop in self._loops:
+            if loop.silent_s > self.settings.service.stall_s:
+                return f"the {loop.name} thread has been stuck for {loop.silent_s:.0f} s"
+        return self.dead()
+
+    def unready(self) -> str | None:
+        """Why a scan that began now would not be stored and shown, if it would not."""
+        if not self._warm:
+            return "starting"
+        try:
+            if self.store.free_bytes() < 1e6 * self.settings.ingest.min_free_mb:
+                return "the disk has less than ingest.min_free_mb free"
+        except OSError as error:
+            return f"state_dir is gone: {error.strerror}"
+        problems = self._board.problems
+        return self.unhealthy() or problems.get("pool") or problems.get("export")
+
+    def wait_finished(self, series: str, timeout_s: float | None = None) -> Path:
+        """The output folder of the newest scan with this id. Raises ScanFailed or TimeoutError."""
+        deadline = time.monotonic() + (math.inf if timeout_s is None else timeout_s)
+        while True:
+            with self._agenda.writing:
+                pending = self._agenda.find(series)
+                name = None if pending else self.store.latest_name(series)
+            failure = self.dead()
+            if name:
+                folder = self.store.scans / name
+                try:
+                    failure = json.loads((folder / "summary.json").read_bytes())["failure"]
+                except OSError:
+                    failure = self.status().failure or "it has no outputs"
+                if not failure:
+                    return folder
+            if failure:
+                raise ScanFailed(f"the scan failed: {failure}")
+            if time.monotonic() > deadline:
+                problems = "".join(f"; {problem}" for problem in self.status().problems)
+                raise TimeoutError(f"the scan has not finished after {timeout_s} s{problems}")
+            time.sleep(0.02)

@@ -1,0 +1,48 @@
+"""The worker pool, which on a cluster may be out of reach for a while."""
+
+import contextlib
+
+import structlog
+
+from rtdmri_server.engine.pool import Pool, WorkerLost, open_pool
+from rtdmri_server.engine.warmup import warm_up
+from rtdmri_server.service.board import Board
+from rtdmri_server.service.metrics import Metrics
+from rtdmri_server.service.settings import Settings
+
+log = structlog.get_logger()
+
+
+class Workers:
+    def __init__(self, settings: Settings, board: Board, metrics: Metrics) -> None:
+        self._settings = settings
+        self._board = board
+        self._metrics = metrics
+        self.pool: Pool | None = None
+
+    def connect(self) -> Pool | None:
+        """The warm pool, or None with the cause on the board."""
+        if self.pool is None:
+            try:
+                self.pool = open_pool(self._settings.workers, self._settings.cluster.scheduler)
+                warm_up(self._settings, self.pool)
+            except WorkerLost as error:
+                self.lose(error)
+            else:
+                self._board.set_problem("pool", None)
+                self._metrics.pool_up.set(1)
+        return self.pool
+
+    def lose(self, error: WorkerLost) -> None:
+        problem = f"no workers: {str(error).rstrip('.')}; volumes are kept until they are back"
+        if problem != self._board.problems.get("pool"):
+            log.error(problem)
+        self._board.set_problem("pool", problem)
+        self._metrics.pool_up.set(0)
+        self.close()
+
+    def close(self) -> None:
+        pool, self.pool = self.pool, None
+        if pool:
+            with contextlib.suppress(WorkerLost):
+                pool.close()
