@@ -14,6 +14,13 @@ REJECTED = {
     zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL: "and this client differ on keys; use them on both or none",
 }
 EVENTS = zmq.EVENT_DISCONNECTED | sum(REJECTED)
+OPTIONS = {
+    zmq.LINGER: 0,
+    zmq.RECONNECT_IVL: 50,
+    zmq.TCP_KEEPALIVE: 1,
+    zmq.TCP_KEEPALIVE_IDLE: 10,
+    zmq.TCP_KEEPALIVE_INTVL: 5,
+}
 
 
 class Connection:
@@ -21,17 +28,13 @@ class Connection:
 
     def __init__(self, kind: int, endpoint: str, keys: Keys | None, queue: int) -> None:
         self.endpoint = endpoint
-        self.socket: zmq.SyncSocket = zmq.Context.instance().socket(kind)
-        self.socket.linger = 0
-        self.socket.ipv6 = "[" in endpoint
-        self.socket.rcvhwm = queue
-        self.socket.reconnect_ivl = 50
-        self.socket.tcp_keepalive = 1
-        self.socket.tcp_keepalive_idle = 10
-        self.socket.tcp_keepalive_intvl = 5
+        self.socket: zmq.Socket[bytes] = zmq.Context.instance().socket(kind)
+        for option, value in (OPTIONS | {zmq.IPV6: "[" in endpoint, zmq.RCVHWM: queue}).items():
+            self.socket.set(option, value)
         if keys:
             keys.apply(self.socket)
-        self._monitor = self.socket.get_monitor_socket(EVENTS, f"inproc://monitor-{uuid4()}")
+        address = f"inproc://monitor-{uuid4()}"
+        self._monitor: zmq.Socket[bytes] = self.socket.get_monitor_socket(EVENTS, address)
         self._poller = zmq.Poller()
         self._poller.register(self.socket, zmq.POLLIN)
         self._poller.register(self._monitor, zmq.POLLIN)

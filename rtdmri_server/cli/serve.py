@@ -54,7 +54,7 @@ def running(
         # A worker needs the GIL between kernels, and would wait 5 ms for any other busy thread.
         stack.callback(sys.setswitchinterval, sys.getswitchinterval())
         sys.setswitchinterval(SWITCH_INTERVAL_S)
-        # Numba leaves many objects, and a full collection over them would take longer than a volume.
+        # Numba leaves many objects, and a full collection of them would outlast a volume.
         stack.callback(gc.unfreeze)
         gc.freeze()
         yield Running(server, page)

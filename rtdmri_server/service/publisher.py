@@ -84,7 +84,7 @@ class Publisher:
         return State(envelope | {"time": time.time(), "series": series, "index": index}, pack)
 
     def _step(self) -> None:
-        self._poller.poll(max(1000 * (self._next_heartbeat - time.monotonic()) + 1, 0))
+        self._poller.poll(max(int(1000 * (self._next_heartbeat - time.monotonic())) + 1, 0))
         self._bell.hush()
         self._read_subscriptions()
         self._next_heartbeat = time.monotonic() + HEARTBEAT_S

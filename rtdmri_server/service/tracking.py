@@ -71,6 +71,8 @@ class Tracking:
             yield
 
     def offer(self, maps: Maps) -> None:
+        if not self._settings.enabled:
+            return
         if self._offered.is_set():
             self._metrics.tracking_skipped.inc()
         self._newest = maps
