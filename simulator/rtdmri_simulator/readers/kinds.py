@@ -1,4 +1,4 @@
-"""The one rule that makes a volume a baseline, a weighted or a derived one."""
+"""The rules that all readers share: a volume's kind, and the frames of its direction and grid."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -43,3 +43,8 @@ def fsl_axes(affine: np.ndarray) -> np.ndarray:
     """
     axes = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
     return axes * [-1, 1, 1] if np.linalg.det(axes) > 0 else axes
+
+
+def same_grid(affine: np.ndarray, first: np.ndarray) -> bool:
+    """Prospective motion correction moves the grid with the head, and it is still the same."""
+    return np.allclose(np.linalg.solve(first[:3, :3], affine[:3, :3]), np.eye(3), atol=0.3)

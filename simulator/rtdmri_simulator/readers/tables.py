@@ -160,7 +160,7 @@ def _fsl_pair(bvals: Path, bvecs: Path) -> Table:
         )
     if vectors is grid.values:
         vectors = _in_named_order(vectors, grid.heading)
-    return _checked(b, vectors, "image", f"{bvals} (with {bvecs.name})")
+    return checked_table(b, vectors, "image", f"{bvals} (with {bvecs.name})")
 
 
 def _b_list(path: Path) -> np.ndarray:
@@ -203,14 +203,14 @@ def _from_rows(
     if rows.shape[1] == 3 and large and (len(rows) != 4 or len(large) > 1):
         lengths = np.linalg.norm(np.nan_to_num(rows), axis=1)
         vectors = rows / np.where(lengths > 0, lengths, 1)[:, None]
-        return _checked(lengths, _in_named_order(vectors, heading), "image", str(path))
+        return checked_table(lengths, _in_named_order(vectors, heading), "image", str(path))
     if rows.shape[1] != 4 or large not in ([0], [3]):
         return None
     column = large[0]
     _refuse_thousands(path, cells[:, column])
     vectors = _in_named_order(np.delete(rows, column, axis=1), heading)
     in_scanner = column == 3 or _named_axes(heading, "rl", "ap", "si") is not None
-    return _checked(rows[:, column], vectors, "scanner" if in_scanner else "image", str(path))
+    return checked_table(rows[:, column], vectors, "scanner" if in_scanner else "image", str(path))
 
 
 def _named_axes(heading: tuple[str, ...], *axes: str) -> list[str] | None:
@@ -234,7 +234,7 @@ def _siemens(path: Path, text: str, b: float, count: int | None) -> Table:
         vectors = np.vstack([np.zeros(3), vectors])  # the scanner's own opening baseline
     lengths = np.linalg.norm(vectors, axis=1)
     vectors /= np.where(lengths > 0, lengths, 1)[:, None]
-    return _checked(b * lengths**2, vectors, "scanner", str(path))
+    return checked_table(b * lengths**2, vectors, "scanner", str(path))
 
 
 def _nominal_b(path: Path, bvals: PathLike | None) -> float:
@@ -248,9 +248,10 @@ def _nominal_b(path: Path, bvals: PathLike | None) -> float:
     return float(_b_list(Path(bvals)).max())
 
 
-def _checked(
+def checked_table(
     b: np.ndarray, vectors: np.ndarray, frame: Literal["image", "scanner"], source: str
 ) -> Table:
+    """The table of these numbers, with unit vectors. `source` opens any complaint about them."""
     missing = np.isnan(vectors)
     for wrong, cause in (
         (np.isnan(b) | (b < 0), "a b that is negative or not a number"),

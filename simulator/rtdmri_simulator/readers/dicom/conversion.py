@@ -13,7 +13,7 @@ import numpy as np
 
 from rtdmri_protocol.messages import Encoding
 from rtdmri_simulator.readers.dicom.grouping import FileSet
-from rtdmri_simulator.readers.kinds import BASELINE_B, encoding, fsl_axes, is_brighter
+from rtdmri_simulator.readers.kinds import BASELINE_B, encoding, fsl_axes, is_brighter, same_grid
 from rtdmri_simulator.readers.nifti import stored_pixels
 
 TIMEOUT_S = 120
@@ -34,9 +34,7 @@ class Converted:
     encoding: Encoding | None
 
     def shares_grid_with(self, shape: tuple[int, ...], affine: np.ndarray) -> bool:
-        """Prospective motion correction turns the grid with the head, which is still the same."""
-        axes = np.linalg.solve(affine[:3, :3], self.affine[:3, :3])
-        return self.pixels.shape == shape and np.allclose(axes, np.eye(3), atol=0.3)
+        return self.pixels.shape == shape and same_grid(self.affine, affine)
 
 
 def convert(files: FileSet, others: Sequence[FileSet]) -> list[Converted] | None:
@@ -109,6 +107,7 @@ def _same_pixels(one: Converted, other: Converted) -> bool:
 def _dcm2niix(*volumes: FileSet) -> list[Converted]:
     """Raises FileNotFoundError if a file has gone, since dcm2niix would make do without it."""
     paths = [file.path.absolute() for volume in volumes for file in volume.files]
+    _require(paths)
     with tempfile.TemporaryDirectory(prefix="rtdmri-") as scratch:
         links, out = Path(scratch, "in"), Path(scratch, "out")
         links.mkdir()
@@ -123,13 +122,17 @@ def _dcm2niix(*volumes: FileSet) -> list[Converted]:
             ).returncode
         except subprocess.TimeoutExpired:
             raise Unconvertible(f"dcm2niix took over {TIMEOUT_S} s") from None
-        for path in paths:
-            path.stat()
+        _require(paths)
         # Suffixes mark what is not wanted: _ADC, _ph, _real, _e2.
         images = sorted(out.glob("*.nii"), key=lambda path: (len(path.name), path.name))
         if status or not images:
             raise Unconvertible(f"dcm2niix could not convert them (exit status {status})")
         return _load(images[0])
+
+
+def _require(paths: list[Path]) -> None:
+    if not all(path.exists() for path in paths):
+        raise FileNotFoundError("a file has gone")
 
 
 def _load(path: Path) -> list[Converted]:

@@ -10,7 +10,7 @@ from typing import Any
 from rtdmri_simulator.readers.dicom.headers import Header, digest
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class FileSet:
     """The files of one volume, or the one file that holds several."""
 
@@ -26,8 +26,8 @@ class FileSet:
 
 
 def order_of(file: Header) -> tuple[Any, ...]:
-    """Sorts files into the order of acquisition."""
-    return (file.facts.counters, file.instance, file.key)
+    """Sorts files into the order of acquisition. The first item orders the volumes."""
+    return (file.facts.counters or (file.instance,), file.instance, file.key)
 
 
 class Grouper:

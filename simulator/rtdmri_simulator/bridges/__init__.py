@@ -1,0 +1,1 @@
+"""Clients of the wire protocol that take images as scanners offer them."""
