@@ -13,7 +13,7 @@ from typing import Annotated
 import structlog
 import typer
 
-from rtdmri_protocol import BadKey, Keys, Refused, Sender, Subscriber
+from rtdmri_protocol import Keys, Sender, Subscriber
 from rtdmri_server.cli.options import (
     DEFAULT_INGEST,
     DEFAULT_PUBLISH,
@@ -23,6 +23,7 @@ from rtdmri_server.cli.options import (
     Key,
     ServerKey,
     To,
+    load_keys,
 )
 from rtdmri_server.service.settings import is_local, split_address
 from rtdmri_simulator.bridges.state import claim
@@ -74,7 +75,7 @@ def folder(
     state_dir = state_dir or _default_state_dir("folder", directory, to)
     if state_dir.resolve().is_relative_to(directory):
         raise InputError(f"{state_dir} is inside the watched folder; give another --state-dir.")
-    connect = _connector(to, _keys(key, server_key))
+    connect = _connector(to, load_keys(key, server_key))
     with _running(state_dir):
         bridge = FolderBridge(directory, state_dir, connect, idle, slices)
         log.info("watching", to=to, state_dir=str(state_dir))
@@ -107,7 +108,7 @@ def dicom(
     from rtdmri_simulator.bridges.store import Caller, StoreBridge
 
     callers = [Caller.parse(text) for text in allow]
-    connect = _connector(to, _keys(key, server_key))
+    connect = _connector(to, load_keys(key, server_key))
     state_dir = state_dir or _default_state_dir("dicom", bind, to)
     with _running(state_dir):
         with _listening(bind) as address:
@@ -149,7 +150,7 @@ def mrd(
     from rtdmri_simulator.readers.tables import read_table
 
     table = read_table(bvals, bvecs, grad) if bvals or bvecs or grad else None
-    keys = _keys(key, server_key)
+    keys = load_keys(key, server_key)
     with _endpoint("--from", publish):
         Subscriber(publish, [], keys).close()
     connect = _connector(to, keys)
@@ -169,17 +170,6 @@ def _default_state_dir(kind: str, source: object, to: str) -> Path:
     home = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state")
     link = sha256(os.fsencode(f"{source}\0{to}")).hexdigest()[:8]
     return home / "rtdmri" / f"bridge-{kind}-{link}"
-
-
-def _keys(key: Path | None, server_key: Path | None) -> Keys | None:
-    if not (key or server_key):
-        return None
-    if not (key and server_key):
-        raise InputError("--key and --server-key go together; give both.")
-    try:
-        return Keys.load(key, server_key)
-    except BadKey as error:
-        raise InputError(str(error)) from None
 
 
 def _connector(to: str, keys: Keys | None) -> Callable[[], Sender]:
@@ -231,8 +221,6 @@ def _running(state_dir: Path) -> Iterator[None]:
             yield
     except KeyboardInterrupt:
         log.info("stopped")
-    except Refused as refusal:
-        raise typer.TyperException(f"The server refused this bridge: {refusal}.") from None
     except OSError as error:
         raise typer.TyperException(
             f"The bridge cannot write its state or scratch files ({error.strerror}); "

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import structlog
 
-from rtdmri_protocol import Refused, Sender
+from rtdmri_protocol import Refused, Sender, codec
 from rtdmri_protocol.errors import Code
 from rtdmri_protocol.messages import Begin, End
 from rtdmri_simulator.bridges.ledger import Ledger
@@ -205,14 +205,15 @@ class Feed:
         self._log.info("volume acknowledged", index=index, b=round(volume.encoding.b))
 
     def _describe(self, volume: Converted, file: Header) -> Begin:
-        # The series' own description is free text, in which people do type names.
-        return Begin.model_construct(
-            series=self.id,
-            shape=volume.pixels.shape,
-            affine=tuple(map(tuple, volume.affine.tolist())),
-            tr_s=self.tr_s,
-            description=f"DICOM series {file.series_number}",
-        )
+        fields = {
+            "series": self.id,
+            "shape": volume.pixels.shape,
+            "affine": volume.affine.tolist(),
+            "tr_s": self.tr_s,
+            # The series' own description is free text, in which people do type names.
+            "description": f"DICOM series {file.series_number}",
+        }
+        return codec.validate(Begin, fields)
 
     def _open(self, begin: Begin, now: float) -> Sender:
         if self._sender is None:

@@ -88,7 +88,7 @@ class FolderBridge:
             feed.close()
 
     def discard(self, series: str) -> None:
-        """Delete the files of a series if it is over and all sent. Only for a bridge's own spool."""
+        """Delete a series' files if it is over and all sent. Only for a bridge's own spool."""
         files = self._files[series]
         if series not in self._feeds and all(digest(*f) in self._finished for f in files.items()):
             for path in files:

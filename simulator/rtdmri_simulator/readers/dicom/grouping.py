@@ -38,6 +38,8 @@ class Grouper:
         self.loose: dict[str, Header] = {}
         self._slices = slices
         self._positions: set[tuple[float, ...]] = set()
+        self._position_of: dict[int, tuple[float, ...]] = {}
+        self._numbered_by_slice = False
         self._stated = 0
         self._origin = 1
 
@@ -49,6 +51,9 @@ class Grouper:
             self.loose[file.key] = file
         if file.position is not None:
             self._positions.add(file.position)
+            self._position_of[file.instance] = file.position
+            neighbours = (self._position_of.get(file.instance + step) for step in (-1, 1))
+            self._numbered_by_slice |= file.position in neighbours
             self._stated = max(self._stated, file.facts.slices)
         self._origin = min(self._origin, file.instance)
         return new
@@ -85,8 +90,7 @@ class Grouper:
             in_part = final and len(self.files) >= 2 * seen and len(self.loose) == len(self.files)
             return seen if in_part else self._stated
         # Nothing is stated. The first volume is whole once the next number repeats a position.
-        position = {file.instance: file.position for file in self.files.values()}
-        opening = [position.get(self._origin + n) for n in range(seen + 1)]
+        opening = [self._position_of.get(self._origin + n) for n in range(seen + 1)]
         repeats = seen > 1 and None not in opening and len(set(opening[:-1])) == seen
         return seen if repeats or final else 0
 
@@ -106,8 +110,8 @@ class Grouper:
         level = len({len(column) for column in columns.values()}) == 1
         for row in zip(*columns.values(), strict=False):
             steps = {b - a for a, b in pairwise(sorted(file.instance for file in row))}
-            slice_by_slice = count > 2 and len(steps) == 1 and min(steps) > 1
-            if slice_by_slice or (level and (final or row[0].facts.counters)):
+            in_step = self._numbered_by_slice and count > 2 and len(steps) == 1
+            if in_step or (level and (final or row[0].facts.counters)):
                 yield FileSet(row)
 
     def _blocks(self, files: Iterable[Header], count: int) -> Iterator[FileSet]:
