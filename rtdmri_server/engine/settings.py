@@ -4,6 +4,8 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+Side = Literal[1, 3, 5, 7]
+
 
 class Section(BaseModel):
     """A table of the settings file. An unknown key is an error."""
@@ -23,6 +25,17 @@ class NoiseSettings(Section):
 class DenoiseSettings(Section):
     method: Literal["none", "lmmse", "feedback", "joint", "pkf", "state"] = Field(
         "state", description="The denoiser"
+    )
+    window: tuple[Side, Side, Side] | None = Field(
+        None,
+        description="LMMSE window in voxels along i, j, k; when unset, five along the finest axis "
+        "and as many millimetres along the others",
+    )
+    driver: Literal["aqbi", "csa", "tensor"] = Field(
+        "aqbi", description="The model whose coefficients weight the neighbours in feedback"
+    )
+    beta: float | None = Field(
+        None, gt=0, description="Distance of coefficients that feedback tolerates; unset suits most"
     )
 
 

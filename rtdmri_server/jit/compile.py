@@ -27,7 +27,7 @@ def _candidates() -> Iterator[Path]:
 def _fingerprint() -> str:
     """A digest of the code that kernels take from other files, whose edits numba would miss."""
     digest = hashlib.sha256()
-    for source in sorted(_PACKAGE.glob("jit/*.py")):
+    for source in [*sorted(_PACKAGE.glob("jit/*.py")), _PACKAGE / "models" / "anisotropy.py"]:
         digest.update(source.read_bytes())
     return digest.hexdigest()[:16]
 
@@ -51,7 +51,10 @@ if CACHE_FOLDER:
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that Python calls. It may call helpers of its own file and of `jit`."""
+    """Compile a function that Python calls.
+
+    It may call the helpers of its own file and of those that `_fingerprint` reads.
+    """
     options = {"nogil": True, "error_model": "numpy", "cache": CACHE_FOLDER is not None}
     return cast(Function, numba.njit(function, **options))
 

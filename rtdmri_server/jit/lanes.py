@@ -134,6 +134,19 @@ def where(_: Any, flags: Any, yes: Any, no: Any) -> Any:
     return _LANES(flags, yes, no), _generator(lambda builder, *values: builder.select(*values))
 
 
+@intrinsic(prefer_literal=True)
+def shifted(_: Any, left: Any, right: Any, count: Any) -> Any:
+    """The sixteen values that start a constant `count` lanes into `left` and go on in `right`."""
+    if not isinstance(count, types.IntegerLiteral):
+        return None
+    lanes = _INTEGERS([count.literal_value + lane for lane in range(WIDTH)])
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.shuffle_vector(values[0], values[1], lanes)
+
+    return _LANES(left, right, count), generate
+
+
 def _emit_total(builder: Any, value: Any) -> Any:
     half = WIDTH // 2
     while half:

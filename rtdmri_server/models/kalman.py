@@ -8,6 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtdmri_server.jit.compile import kernel
+from rtdmri_server.jit.lanes import WIDTH, aligned, block, splat
+
 VAGUE = 1e-6
 """The precision of a prior that says nothing."""
 
@@ -39,3 +42,43 @@ class SharedGain:
     def noise(self) -> np.ndarray:
         """The covariance of x due to noise of unit variance, without the prior's share."""
         return self.covariance @ self._design @ self.covariance
+
+
+@kernel
+def update(
+    state: np.ndarray,
+    observations: np.ndarray,
+    rows: np.ndarray,
+    gains: np.ndarray,
+    innovation: np.ndarray,
+) -> None:
+    """Take in observations (blocks + 1, n, 16), with a row and a gain for each of the n.
+
+    `innovation` (blocks + 1, 2, 16) receives ν and k·x from before the last of them.
+    """
+    for index in range(len(state) - 1):
+        x, y, out = block(state, index), block(observations, index), block(innovation, index)
+        for step in range(len(rows)):
+            nu, along_gain = y[step], splat(0)
+            for j in range(rows.shape[1]):
+                nu -= x[j] * rows[step, j]
+                along_gain += x[j] * gains[step, j]
+            for j in range(rows.shape[1]):
+                x[j] += nu * gains[step, j]
+            out[0], out[1] = nu, along_gain
+
+
+class SharedFilter:
+    """The gain, and the state of some blocks, with `spare` components after the coefficients."""
+
+    def __init__(self, blocks: int, precision: np.ndarray, spare: int = 0) -> None:
+        self.gain = SharedGain(precision)
+        self.state = aligned(blocks, len(precision) + spare, WIDTH)
+        self.innovation = aligned(blocks, 2, WIDTH)
+
+    def observe(self, observations: np.ndarray, *rows: np.ndarray) -> Gain:
+        """Returns the gain of the last row."""
+        steps = [self.gain.observe(row) for row in rows]
+        design, gains = np.array([s.row for s in steps]), np.array([s.gain for s in steps])
+        update(self.state, observations, design, gains, self.innovation)
+        return steps[-1]

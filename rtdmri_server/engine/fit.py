@@ -1,0 +1,59 @@
+"""The filters of one scan, spread over slabs, for one mask and one choice of shells."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from rtdmri_server.engine.maps import Part
+from rtdmri_server.engine.pool import Pool
+from rtdmri_server.engine.settings import EngineSettings
+from rtdmri_server.engine.slab import Job, plan_slabs
+from rtdmri_server.models.signal import Weighting
+from rtdmri_server.noise.field import NoiseField
+from rtdmri_server.quality.uncertainty import Design
+
+
+class Reading(NamedTuple):
+    parts: tuple[Part, ...]
+    sums: dict[str, float]
+    stage_s: dict[str, float]
+    """Of the slab that took longest."""
+
+
+class Fit:
+    def __init__(
+        self,
+        mask: np.ndarray,
+        spacing_mm: tuple[float, ...],
+        unit: float,
+        settings: EngineSettings,
+        pool: Pool,
+        clock: Callable[[], float],
+    ) -> None:
+        self._plans = plan_slabs(mask, spacing_mm, unit, settings, pool.slab_count, clock)
+        self._slabs = pool.host(self._plans)
+        self._borders: dict[int, np.ndarray] = {}
+        self.design = Design(None if settings.qball.model == "none" else settings.qball.order)
+
+    def add(
+        self, weighting: Weighting, image: np.ndarray, noise: NoiseField, read: bool
+    ) -> Reading:
+        self.design.add(weighting)
+        jobs = []
+        for plan in self._plans:
+            halo = {k: v for k, v in self._borders.items() if k in plan.seen and k not in plan.own}
+            jobs.append(Job(weighting, image[plan.seen.start : plan.seen.stop], noise, halo, read))
+        results = self._slabs.step(jobs)
+        self._borders = {k: images for result in results for k, images in result.borders.items()}
+        return Reading(
+            tuple(result.part for result in results if result.part),
+            {
+                name: float(np.concatenate([result.sums[name] for result in results]).sum())
+                for name in results[0].sums
+            },
+            max((result.stage_s for result in results), key=lambda laps: sum(laps.values())),
+        )
+
+    def close(self) -> None:
+        self._slabs.close()

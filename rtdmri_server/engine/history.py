@@ -1,0 +1,76 @@
+"""A scan's volumes in memory, for as long as the filters may have to be built again."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtdmri_protocol.messages import Vector, Volume
+
+MOST_BYTES, MOST_VOLUMES = 2**29, 256
+LARGEST_PIXEL = 1e30
+
+
+@dataclass
+class Entry:
+    header: Volume
+    pixels: np.ndarray
+    position: int
+    """Among the scan's figures."""
+    direction: Vector
+    """Of unit length or zero, and turned with the head if the volume was resampled."""
+    corrected: np.ndarray | None = None
+    dropout_slices: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, header: Volume, pixels: np.ndarray, position: int) -> "Entry":
+        return cls(header, pixels, position, unit_direction(header))
+
+    @property
+    def baseline(self) -> bool:
+        return self.header.kind == "baseline"
+
+    def measured(self) -> np.ndarray:
+        """A new float32 image [k, j, i] of the true pixel values."""
+        header, stored = self.header, self.pixels.T
+        if stored.dtype.kind in "iu" and (header.slope, header.intercept) == (1, 0):
+            return stored.astype(np.float32, order="C")
+        exact = np.result_type(stored.dtype, np.float32)
+        with np.errstate(over="ignore", invalid="ignore"):
+            image = np.multiply(stored, header.slope, dtype=exact, order="C")
+            image += header.intercept
+        return np.clip(image, -LARGEST_PIXEL, LARGEST_PIXEL, out=image).astype(
+            np.float32, copy=False
+        )
+
+    def image(self) -> np.ndarray:
+        return self.measured() if self.corrected is None else self.corrected
+
+
+def unit_direction(header: Volume) -> Vector:
+    x, y, z = header.direction
+    length = float(np.linalg.norm(header.direction)) or 1.0
+    return x / length, y / length, z / length
+
+
+class History:
+    """Holds every volume, or none: once it has let go, what was chosen stays chosen."""
+
+    def __init__(self, at_least: int) -> None:
+        self.complete = True
+        self._at_least = at_least
+        self._entries: list[Entry] = []
+
+    def add(self, entry: Entry, still_needed: bool) -> None:
+        if len(self._entries) >= self._at_least:
+            size = sum(e.pixels.nbytes * (1 if e.corrected is None else 3) for e in self._entries)
+            if not still_needed or size > MOST_BYTES or len(self._entries) >= MOST_VOLUMES:
+                self.complete, self._entries = False, []
+        if self.complete:
+            self._entries.append(entry)
+
+    def __iter__(self) -> Iterator[Entry]:
+        return iter(self._entries)
+
+    def __getitem__(self, ordinal: int) -> Entry:
+        return self._entries[ordinal]

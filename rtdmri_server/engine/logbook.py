@@ -1,0 +1,172 @@
+"""A scan's figures, warnings and advice."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from rtdmri_protocol.figures import Advice, Figures, Notice
+from rtdmri_protocol.messages import Begin, Volume
+from rtdmri_server.engine.maps import Maps
+from rtdmri_server.engine.settings import EngineSettings
+from rtdmri_server.models import harmonics
+from rtdmri_server.models.shells import SAME_DIRECTION, Shells
+from rtdmri_server.noise.level import NoiseLevel
+from rtdmri_server.quality.inspector import Verdict
+from rtdmri_server.quality.uncertainty import Design, volumes_to_target
+
+FEWEST_RESIDUALS = 3
+"""With fewer degrees of freedom, σ is too much of a guess to advise stopping."""
+LATE_BASELINE = 6
+OF_ONE_VOLUME = ("dropout_slices", "motion_alarm", "state_change", "fa_change", "gfa_change")
+
+
+class Logbook:
+    def __init__(self, begin: Begin, settings: EngineSettings) -> None:
+        self.figures: list[Figures] = []
+        self.notices: list[Notice] = []
+        self._settings, self._tr_s = settings, begin.tr_s
+        self._spoilt: dict[int, Figures] = {}
+        """By position, the volumes with dropout that have not been repeated."""
+
+    def skip(self, header: Volume) -> Figures:
+        """For a volume that no model takes, the scan's state is as it was."""
+        if header.kind != "derived":
+            self._warn("no_brain", f"Volume {header.index} shows no brain; it is left out.", header)
+        state: dict[str, Any] = {"underdetermined": ("tensor",)}
+        if self.figures:
+            state = self.figures[-1].model_dump(exclude=set(OF_ONE_VOLUME))
+        self.figures.append(Figures(**state | _identity(header)))
+        return self.figures[-1]
+
+    def add(
+        self,
+        header: Volume,
+        verdict: Verdict,
+        maps: Maps,
+        sums: dict[str, float],
+        design: Design,
+        noise: NoiseLevel,
+        unit: float,
+        shells: Shells,
+    ) -> Figures:
+        residual, determined = noise.residual_variance, design.tensor.determined
+        underdetermined = [] if determined else ["tensor"]
+        enough = design.baselines and maps.directions >= harmonics.count(maps.odf_order)
+        if self._settings.qball.model != "none" and not enough:
+            underdetermined.append("qball")
+        figures = Figures(
+            **_identity(header),
+            **self._quality(verdict),
+            **_convergence(sums, determined),
+            sigma=noise.sigma * unit,
+            channels=noise.channels,
+            directions=len(shells.directions),
+            underdetermined=tuple(underdetermined),
+            trace_p=float(np.trace(design.tensor.gain.covariance)) if determined else None,
+            residual_variance=residual and residual * unit**2,
+            next_direction=design.next_direction(),
+        )
+        self._note_faults(len(self.figures), figures)
+        trusted = noise.degrees_of_freedom >= FEWEST_RESIDUALS or noise.sigma_source == "given"
+        self.figures.append(figures.model_copy(update=self._advise(figures, design, trusted)))
+        self._note_encodings(header, design, shells)
+        return self.figures[-1]
+
+    def revise(self, position: int, verdict: Verdict) -> None:
+        """Correct an earlier volume's figures, now that it can be judged."""
+        self.figures[position] = self.figures[position].model_copy(update=self._quality(verdict))
+        self._note_faults(position, self.figures[position])
+
+    def _quality(self, verdict: Verdict) -> dict[str, Any]:
+        found: dict[str, Any] = {"dropout_slices": tuple(map(int, verdict.dropout_slices))}
+        if verdict.translation_mm is not None and verdict.rotation_deg is not None:
+            limits = self._settings.quality
+            mm, deg = math.hypot(*verdict.translation_mm), math.hypot(*verdict.rotation_deg)
+            found |= {
+                "translation_mm": tuple(map(float, verdict.translation_mm)),
+                "rotation_deg": tuple(map(float, verdict.rotation_deg)),
+                "motion_mm": mm,
+                "motion_deg": deg,
+                "motion_alarm": mm > limits.motion_alarm_mm or deg > limits.motion_alarm_deg,
+            }
+        return found
+
+    def _note_faults(self, position: int, figures: Figures) -> None:
+        done = "corrected" if self._settings.quality.correct else "not corrected"
+        self._spoilt.pop(position, None)
+        if figures.dropout_slices:
+            self._spoilt[position] = figures
+            self._warn("dropout", f"Slices lost signal or show spikes ({done}).", figures)
+        else:
+            for earlier, spoilt in list(self._spoilt.items()):
+                if earlier < position and _repeats(figures, spoilt):
+                    del self._spoilt[earlier]
+        if figures.motion_alarm:
+            size = f"{figures.motion_mm:.1f} mm and {figures.motion_deg:.1f}°"
+            self._warn("motion", f"The head moved by {size} ({done}).", figures)
+
+    def _note_encodings(self, header: Volume, design: Design, shells: Shells) -> None:
+        if design.baselines:
+            self.notices = [notice for notice in self.notices if notice.code != "no_baseline"]
+        elif design.tensor_volumes >= LATE_BASELINE and design.tensor.one_shell:
+            message = "There is no baseline, so MD is assumed and FA is only a sketch."
+            self._warn("no_baseline", message, header)
+
+    def _advise(self, figures: Figures, design: Design, trusted: bool) -> dict[str, Any]:
+        stop, acquired = self._settings.stop, len(self.figures) + 1
+        goals = [(figures.fa_error, stop.fa_error, design.tensor_volumes)]
+        if stop.odf_error and self._settings.qball.model != "none":
+            goals.append((figures.odf_error, stop.odf_error, design.qball_volumes))
+        needs = [volumes_to_target(e, goal, used, acquired) for e, goal, used in goals if e]
+        more = max(needs) if trusted and len(needs) == len(goals) else None
+        repeat = tuple(sorted(spoilt.index for spoilt in self._spoilt.values()))
+        # The standard error knows nothing of dropout that was left in.
+        advice: Advice = "repeat" if repeat else "continue"
+        if more == 0 and (self._settings.quality.correct or not repeat):
+            advice = "enough"
+        seconds = None if more is None else more * self._tr_s
+        return {
+            "volumes_to_target": more,
+            "seconds_to_target": seconds,
+            "advice": advice,
+            "repeat": repeat,
+        }
+
+    def _warn(self, code: str, message: str, volume: Volume | Figures | None) -> None:
+        """Once for each code."""
+        if all(notice.code != code for notice in self.notices):
+            index = volume.index if volume else None
+            self.notices = [*self.notices, Notice(code=code, message=message, index=index)]
+
+
+def _identity(header: Volume) -> dict[str, Any]:
+    return {
+        "index": header.index,
+        "kind": header.kind,
+        "b": header.b,
+        "direction": header.direction,
+    }
+
+
+def _repeats(new: Figures, old: Figures) -> bool:
+    if new.kind == "baseline" or old.kind == "baseline":
+        return new.kind == old.kind
+    aligned = abs(np.dot(new.direction, old.direction)) > SAME_DIRECTION * 0.98
+    return bool(aligned) and abs(new.b - old.b) <= 0.05 * old.b
+
+
+def _convergence(sums: dict[str, float], determined: bool) -> dict[str, Any]:
+    voxels, tissue = sums["voxels"], sums["tissue"]
+    found = {
+        "mean_fa": sums["fa"] / voxels,
+        "mean_md": sums["md"] / voxels,
+        "fa_change": math.sqrt(sums["fa_change"] / voxels),
+        "state_change": math.sqrt(sums["state_change"] / sums["state"]) if sums["state"] else None,
+        "fa_error": sums["fa_error"] / tissue if determined and tissue else None,
+    }
+    if "gfa" in sums:
+        found["mean_gfa"] = sums["gfa"] / voxels
+        found["gfa_change"] = math.sqrt(sums["gfa_change"] / voxels)
+        found["odf_error"] = sums["odf_error"] / tissue if determined and tissue else None
+    return found

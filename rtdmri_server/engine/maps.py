@@ -1,0 +1,74 @@
+"""The maps after one volume. They stay packed as the slabs made them until someone asks."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtdmri_server.jit.blocks import unpack
+from rtdmri_server.models import harmonics, tensor_maps
+
+
+class Part(NamedTuple):
+    """One slab's maps, each (blocks, components, 16). Any may be a handle that NumPy can read."""
+
+    tensor_maps: ArrayLike
+    odf_maps: ArrayLike | None
+    odf: ArrayLike | None
+    denoised: ArrayLike
+
+
+@dataclass(frozen=True, eq=False)
+class Maps:
+    """Immutable, so any thread may read it while the scan goes on."""
+
+    index: int
+    affine: np.ndarray
+    mask: np.ndarray
+    """[k, j, i]."""
+    raw: np.ndarray
+    inside: np.ndarray
+    """The mask, packed like the parts put end to end."""
+    parts: tuple[Part, ...]
+    odf_model: str | None
+    odf_order: int
+    odf_b: float | None
+    directions: int
+    """On the Q-ball's shell, or in all without one."""
+
+    @property
+    def _places(self) -> dict[str, tuple[str, int, int]]:
+        places = {name: ("tensor_maps", *place) for name, place in tensor_maps.LAYOUT.items()}
+        if self.odf_model:
+            places["gfa"], places["odf_error"] = ("odf_maps", 0, 1), ("odf_maps", 1, 1)
+            places["odf"] = "odf", 0, harmonics.count(self.odf_order)
+        return places | {"denoised": ("denoised", 0, 1)}
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*self._places, "mask", "raw")
+
+    def voxels(self, name: str) -> np.ndarray:
+        """Float32 (brain voxels[, components]), in the order of `mask`."""
+        if name in ("mask", "raw"):
+            return getattr(self, name)[self.mask].astype(np.float32)
+        source, first, count = self._places[name]
+        values = np.empty((np.count_nonzero(self.mask), count), np.float32)
+        block = voxel = 0
+        for part in self.parts:
+            packed = np.asarray(getattr(part, source))
+            voxel += unpack(packed, self.inside[block:], first, values[voxel:])
+            block += len(packed)
+        return values if count > 1 else values[:, 0]
+
+    def dense(self, name: str) -> np.ndarray:
+        """Float32 [i, j, k(, c)], zero outside the mask but for `raw`. The mask is uint8."""
+        if name == "raw":
+            return self.raw.T.copy("F")
+        if name == "mask":
+            return self.mask.T.astype(np.uint8)
+        values = self.voxels(name)
+        image = np.zeros(self.mask.shape + values.shape[1:], np.float32)
+        image.reshape(-1, *values.shape[1:])[np.flatnonzero(self.mask)] = values
+        return image.swapaxes(0, 2)

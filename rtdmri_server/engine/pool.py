@@ -1,0 +1,68 @@
+"""Workers: threads that run kernels, which release the GIL."""
+
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any, Protocol, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from rtdmri_server.engine.slab import Job, Result, Slab, SlabPlan
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+
+class WorkerLost(Exception):
+    """A slab's state is gone. The scan can be built again from its journal."""
+
+
+class Slabs(Protocol):
+    """The slabs of one scan, wherever they live."""
+
+    def step(self, jobs: Sequence[Job]) -> list[Result]: ...
+
+    def close(self) -> None: ...
+
+
+class Pool:
+    remote: Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]] | None = None
+    """Like `map`, but on other machines, if the pool has any. The calls must be picklable."""
+
+    def __init__(self, workers: int) -> None:
+        # BLAS threads would spin on the workers' cores, and their number changes the last bits.
+        threadpool_limits(1, user_api="blas")
+        self.workers = workers
+        self._threads = ThreadPoolExecutor(workers, "worker")
+
+    @property
+    def slab_count(self) -> int:
+        return self.workers
+
+    def map(self, function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
+        """Run on this machine's threads."""
+        futures = [self._threads.submit(function, item) for item in items]
+        wait(futures)  # So that none is still running when another's error is raised.
+        return [future.result() for future in futures]
+
+    def host(self, plans: Sequence[SlabPlan]) -> Slabs:
+        return _LocalSlabs(self, self.map(Slab, plans))
+
+    def close(self) -> None:
+        self._threads.shutdown()
+
+
+class _LocalSlabs:
+    def __init__(self, pool: Pool, slabs: list[Slab]) -> None:
+        self._pool, self._slabs = pool, slabs
+
+    def step(self, jobs: Sequence[Job]) -> list[Result]:
+        return self._pool.map(lambda n: self._slabs[n].step(jobs[n]), range(len(jobs)))
+
+    def close(self) -> None:
+        self._slabs = []
+
+
+def open_pool(workers: int, scheduler: str | None = None) -> Pool:
+    if scheduler:
+        raise ValueError("This version has no cluster pool; unset cluster.scheduler.")
+    return Pool(workers)

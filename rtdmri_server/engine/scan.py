@@ -1,0 +1,269 @@
+"""One scan: from each volume to its maps and figures.
+
+The results depend on the settings and on the volumes in their order, and on nothing else.
+"""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rtdmri_protocol.figures import Figures, Notice
+from rtdmri_protocol.messages import Begin, Volume
+from rtdmri_server.engine import history, methods
+from rtdmri_server.engine.fit import Fit, Reading
+from rtdmri_server.engine.history import Entry, History
+from rtdmri_server.engine.logbook import Logbook
+from rtdmri_server.engine.maps import Maps
+from rtdmri_server.engine.pool import Pool
+from rtdmri_server.engine.settings import EngineSettings
+from rtdmri_server.engine.stopwatch import Stopwatch
+from rtdmri_server.jit.blocks import cover
+from rtdmri_server.models.shells import Choice, Shells
+from rtdmri_server.models.signal import Weighting
+from rtdmri_server.noise.level import NoiseLevel
+from rtdmri_server.quality.inspector import EARLY, Inspector, Verdict
+from rtdmri_server.quality.mask import brain_mask
+
+NOISE_TOLERANCE = 1.15
+"""Early volumes are taken in again if σ or its floor was misjudged by more than this factor."""
+
+
+class Update(NamedTuple):
+    figures: Figures
+    maps: Maps | None
+    stage_s: dict[str, float]
+
+
+class Brain(NamedTuple):
+    mask: np.ndarray
+    inside: np.ndarray
+    unit: float
+    """The mean pixel value, by which images are divided to suit float32."""
+    from_baseline: bool
+
+
+def memory_needed(begin: Begin, settings: EngineSettings) -> int:
+    """Bytes, generously: for a brain that fills 40% of the image."""
+    voxels = math.prod(begin.shape)
+    volumes = len(begin.table) if begin.table else history.MOST_VOLUMES
+    images = 160 * voxels + max(8 * EARLY * voxels, min(4 * volumes * voxels, history.MOST_BYTES))
+    return images + int(0.4 * voxels) * methods.bytes_per_voxel(settings, volumes)
+
+
+class Scan:
+    _brain: Brain
+    _inspector: Inspector
+    _noise: NoiseLevel
+
+    def __init__(
+        self,
+        begin: Begin,
+        settings: EngineSettings,
+        pool: Pool,
+        mask: np.ndarray | None = None,
+        clock: Callable[[], float] = time.perf_counter,
+    ) -> None:
+        self._settings, self._pool, self._clock = settings, pool, clock
+        self._affine = np.array(begin.affine)
+        self._spacing_mm = tuple(np.linalg.norm(self._affine[:3, 2::-1], axis=0).tolist())
+        self._given_mask = None if mask is None else np.ascontiguousarray(mask.T, bool)
+        self._given_channels = settings.noise.channels or begin.channels
+        planned = Shells((e.b, e.direction) for e in begin.table or () if e.kind == "weighted")
+        self._one_shell_planned = len(planned.shells) == 1
+        self._shells = Shells(plan=planned.choose().qball)
+        self._choice = Choice(None, math.inf)
+        self._history = History(EARLY)
+        self._log = Logbook(begin, settings)
+        self._fit: Fit | None = None
+        self._fitted_noise = (0.0, 0.0)
+        self._maps: Maps | None = None
+        self.choices: dict[str, Any] = {}
+
+    @property
+    def figures(self) -> list[Figures]:
+        return self._log.figures
+
+    @property
+    def notices(self) -> list[Notice]:
+        return self._log.notices
+
+    def update(self, header: Volume, pixels: np.ndarray) -> Update:
+        """Take in one volume, whose pixels are indexed [i, j, k]."""
+        watch = Stopwatch(self._clock)
+        entry = Entry.of(header, pixels, len(self.figures))
+        if header.kind == "derived":
+            return Update(self._log.skip(header), self._maps, watch.laps_s)
+        raw = entry.measured()
+        watch.lap("convert")
+
+        new_brain = self._find_brain(raw, entry.baseline)
+        if self._fit is None and not new_brain:
+            return Update(self._log.skip(header), None, watch.laps_s)
+        watch.lap("mask")
+
+        verdict = self._inspect(entry, raw)
+        watch.lap("quality")
+
+        new_choice = self._choose_shells(entry)
+        if new_brain or verdict.revised:
+            self._measure_noise_again()
+        else:
+            self._add_to_noise(entry, verdict.image)
+        watch.lap("noise")
+
+        if new_brain or verdict.revised or new_choice or self._noise_was_misjudged():
+            self._fit_again(entry)
+            watch.lap("rebuild")
+        assert self._fit is not None
+        reading = self._fit.add(self._weighting(entry), verdict.image, self._noise.field(), True)
+        watch.lap("slabs")
+
+        self._maps = self._wrap(reading, header.index, raw)
+        design, unit = self._fit.design, self._brain.unit
+        figures = self._log.add(
+            header, verdict, self._maps, reading.sums, design, self._noise, unit, self._shells
+        )
+        self.choices = self._describe()
+        watch.lap("figures")
+        return Update(figures, self._maps, _with_slab_stages(watch.laps_s, reading.stage_s))
+
+    def close(self) -> None:
+        if self._fit:
+            self._fit.close()
+        self._history = History(0)
+
+    def _find_brain(self, image: np.ndarray, baseline: bool) -> bool:
+        """From the first volume that shows one, and again from the first baseline."""
+        if self._fit and (self._brain.from_baseline or not baseline or not self._history.complete):
+            return False
+        mask = self._given_mask
+        if mask is None:
+            mask = brain_mask(image, self._spacing_mm, baseline)
+        unit = float(np.maximum(image[mask], 0).mean(dtype=float)) if mask.any() else 0
+        if unit < 1e-30:
+            return False
+        self._brain = Brain(mask, cover(mask).inside, unit, baseline)
+        correct = self._settings.quality.correct
+        self._inspector = Inspector(mask, self._affine, correct, self._pool.map)
+        for earlier in self._history:
+            self._log.revise(earlier.position, self._check(earlier, earlier.measured()))
+        return True
+
+    def _inspect(self, entry: Entry, image: np.ndarray) -> Verdict:
+        settled = self._one_shell_planned and len(self._shells.shells) == 1
+        self._history.add(entry, still_needed=not (settled and self._brain.from_baseline))
+        return self._check(entry, image)
+
+    def _check(self, entry: Entry, image: np.ndarray) -> Verdict:
+        direction = np.array(history.unit_direction(entry.header))
+        verdict = self._inspector.check(image, entry.header.b, direction, entry.baseline)
+        self._apply(verdict, entry, untouched=verdict.image is image)
+        for ordinal, revised in verdict.revised.items():
+            self._apply(revised, self._history[ordinal], not self._settings.quality.correct)
+            self._log.revise(self._history[ordinal].position, revised)
+        return verdict
+
+    @staticmethod
+    def _apply(verdict: Verdict, entry: Entry, untouched: bool) -> None:
+        x, y, z = map(float, verdict.direction)
+        entry.direction, entry.dropout_slices = (x, y, z), verdict.dropout_slices
+        entry.corrected = None if untouched else verdict.image
+
+    def _choose_shells(self, entry: Entry) -> bool:
+        """Whether volumes that the filters have already seen now belong elsewhere."""
+        if entry.baseline:
+            return False
+        self._shells.add(entry.header.b, history.unit_direction(entry.header))
+        if not self._history.complete and self._choice.qball:
+            return False
+        earlier = (
+            [e for e in self._history if e is not entry]
+            if self._shells.choose() != self._choice
+            else []
+        )
+        before = [self._weighting(e) for e in earlier]
+        self._choice = self._shells.choose()
+        return before != [self._weighting(e) for e in earlier]
+
+    def _weighting(self, entry: Entry) -> Weighting:
+        """The ordinary fit takes every shell, as the offline tools' does."""
+        b, baseline = entry.header.b, entry.baseline
+        shell = self._shells.find(b)
+        low = shell is None or shell.b <= self._choice.tensor_limit
+        for_tensor = baseline or low or self._settings.tensor.weighting == "ols"
+        for_qball = baseline or shell is self._choice.qball
+        return Weighting(b / 1000, entry.direction, baseline, for_tensor, for_qball)
+
+    def _add_to_noise(self, entry: Entry, image: np.ndarray) -> None:
+        resampled = entry.direction != history.unit_direction(entry.header)
+        self._noise.add(image, self._weighting(entry), entry.dropout_slices, resampled)
+
+    def _measure_noise_again(self) -> None:
+        mask, unit, sigma = self._brain.mask, self._brain.unit, self._settings.noise.sigma
+        self._noise = NoiseLevel(mask, self._spacing_mm, unit, sigma, self._given_channels)
+        for entry in self._history:
+            self._add_to_noise(entry, entry.image())
+
+    def _noise_was_misjudged(self) -> bool:
+        sigma, channels = self._fitted_noise
+        ratio = self._noise.sigma / sigma
+        changes = ratio, ratio * math.sqrt(self._noise.channels / channels)
+        far = any(abs(math.log(change)) > math.log(NOISE_TOLERANCE) for change in changes)
+        early = self._history.complete and len(self.figures) < 2 * EARLY
+        return far and early and self._noise.sigma_source == "tissue"
+
+    def _fit_again(self, newest: Entry) -> None:
+        """New filters, which have taken in all the volumes before the newest."""
+        if self._fit:
+            self._fit.close()
+        mask, unit = self._brain.mask, self._brain.unit
+        self._fit = Fit(mask, self._spacing_mm, unit, self._settings, self._pool, self._clock)
+        self._fitted_noise = self._noise.sigma, self._noise.channels
+        noise = self._noise.field()
+        earlier = [entry for entry in self._history if entry is not newest]
+        for entry in earlier:
+            # The last is read so that the figures of change have something to compare with.
+            self._fit.add(self._weighting(entry), entry.image(), noise, read=entry is earlier[-1])
+
+    def _wrap(self, reading: Reading, index: int, raw: np.ndarray) -> Maps:
+        qball, brain = self._settings.qball, self._brain
+        shell = self._choice.qball if reading.parts[0].odf is not None else None
+        return Maps(
+            index,
+            self._affine,
+            brain.mask,
+            raw,
+            brain.inside,
+            reading.parts,
+            odf_model=qball.model if shell else None,
+            odf_order=qball.order,
+            odf_b=shell.b if shell else None,
+            directions=len((shell or self._shells).directions),
+        )
+
+    def _describe(self) -> dict[str, Any]:
+        assert self._maps is not None
+        shells, noise = self._shells.shells, self._noise
+        ols = self._settings.tensor.weighting == "ols"
+        source = "first baseline" if self._brain.from_baseline else "first weighted volume"
+        return {
+            "shells": [
+                {"b": s.b, "volumes": s.volumes, "directions": len(s.directions)} for s in shells
+            ],
+            "tensor_shells": [s.b for s in shells if ols or s.b <= self._choice.tensor_limit],
+            "qball_shell": self._maps.odf_b,
+            "mask_source": source if self._given_mask is None else "given",
+            "sigma": noise.sigma * self._brain.unit,
+            "sigma_source": noise.sigma_source,
+            "channels": noise.channels,
+            "channels_source": noise.channels_source,
+        }
+
+
+def _with_slab_stages(stage_s: dict[str, float], slab_s: dict[str, float]) -> dict[str, float]:
+    """Split the time spent waiting for the slabs into their stages and the rest."""
+    waited = stage_s.pop("slabs")
+    return stage_s | slab_s | {"dispatch": max(waited - sum(slab_s.values()), 0.0)}

@@ -1,0 +1,42 @@
+"""Compiling the kernels before the first real volume, by running a tiny made-up scan."""
+
+import numpy as np
+
+from rtdmri_protocol.messages import Begin, Volume
+from rtdmri_server.engine import tracking
+from rtdmri_server.engine.pool import Pool
+from rtdmri_server.engine.scan import Scan
+from rtdmri_server.engine.settings import EngineSettings
+from rtdmri_server.models.harmonics import hemisphere
+from rtdmri_server.quality import inspector
+
+SHAPE = (24, 24, 24)
+
+
+def warm_up(settings: EngineSettings, pool: Pool) -> None:
+    """Compile, or load from the cache, every kernel that these settings use."""
+    inspector.warm_up()
+    if settings.tracking.enabled:
+        tracking.warm_up()
+    random = np.random.default_rng(0)
+    ball = np.linalg.norm(np.indices(SHAPE) - 11.5, axis=0) < 9
+    affine = np.diag([6.0, 6, 6, 1]).tolist()
+    scan = Scan(Begin(series="warm-up", shape=SHAPE, affine=affine, tr_s=1), settings, pool)
+    try:
+        for index, direction in enumerate(random.permutation(hemisphere(14)).tolist()):
+            b = 1000 if index % 13 else 0
+            header = Volume(
+                series="warm-up",
+                index=index,
+                kind="weighted" if b else "baseline",
+                b=b,
+                direction=direction,
+                dtype="float32",
+                crc32=0,
+            )
+            pixels = abs(random.normal(ball * (450 if b else 1000), 20)).astype(np.float32)
+            maps = scan.update(header, pixels).maps
+        assert maps is not None
+        maps.dense("fa")
+    finally:
+        scan.close()

@@ -1,0 +1,140 @@
+"""LMMSE with feedback: neighbours count as far as their coefficients agree (Brion 2013, 7.2).
+
+With a shared gain k, the squared distance between two voxels' coefficients follows from the
+innovation ν and p = k·x alone: d² ← d² + Δν·(2Δp + Δν·|k|²). So no coefficient is read twice, and
+only those two images pass between slabs.
+"""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from rtdmri_server.jit.blocks import Blocks, allocate
+from rtdmri_server.jit.compile import kernel
+from rtdmri_server.jit.functions import exp
+from rtdmri_server.jit.lanes import address, aligned, block, load, splat, store
+from rtdmri_server.models import harmonics, qball, tensor
+from rtdmri_server.models.kalman import SharedFilter
+from rtdmri_server.models.signal import Baseline, Signal, Weighting
+from rtdmri_server.noise.lmmse import Lmmse
+from rtdmri_server.noise.window import Window
+
+Driver = Literal["aqbi", "csa", "tensor"]
+
+ALPHA = 2.0
+"""The width of the spatial weight, in voxels of the finest axis."""
+BETA = {"aqbi": 0.11, "csa": 0.3, "tensor": 0.17}
+"""For coefficients of S/S₀, of ln(−ln(S/S₀)), and of the tensor in µm²/ms."""
+
+
+class Feedback(Lmmse):
+    """The driving filter is its own, and divides each volume by the S₀ known when it came.
+
+    A later baseline therefore leaves d² exact, with no pass over the coefficients.
+    """
+
+    def __init__(
+        self,
+        blocks: Blocks,
+        window: Window,
+        spacing_mm: Sequence[float],
+        baseline: Baseline,
+        driver: Driver,
+        order: int,
+        beta: float | None = None,
+    ) -> None:
+        super().__init__(blocks, window)
+        self.shared = aligned(2, *window.image.shape)
+        self._blocks, self._baseline, self._driver, self._order = blocks, baseline, driver, order
+        self._sharpness = 0.5 / (beta or BETA[driver]) ** 2
+        distance = ((window.steps * spacing_mm / np.min(spacing_mm)) ** 2).sum(1)
+        self._nearness = (-distance / (2 * ALPHA**2)).astype(np.float32)
+        self._distances = allocate(blocks, len(window.taps))
+        # A weak prior keeps the first, barely determined tensors from dwarfing β.
+        prior = np.full(6, 0.01) if driver == "tensor" else qball.penalty(order)
+        self._filter = SharedFilter(len(blocks.inside), prior)
+        self._y = allocate(blocks)
+        self._gain_squared = 0.0
+
+    def take_moments(self) -> None:
+        assert self.shared is not None
+        _weighted_moments(
+            self.window.image,
+            self.window.starts,
+            self.window.taps,
+            self._nearness,
+            self._sharpness,
+            self.shared,
+            self._gain_squared,
+            self._distances,
+            self.moments,
+        )
+
+    def filter(self, weighting: Weighting, variance: np.ndarray, channels: float) -> Signal:
+        signal = super().filter(weighting, variance, channels)
+        assert self.shared is not None
+        taken = weighting.for_tensor if self._driver == "tensor" else weighting.for_qball
+        if taken and not weighting.baseline and self._baseline.count:
+            gain = self._filter.observe(self._y, self._observe(weighting, signal)).gain
+            self._gain_squared = float(gain @ gain)
+            _spread(self._filter.innovation, self._blocks.inside, self.window.starts, self.shared)
+        else:
+            self.shared[:] = 0
+        return signal
+
+    def _observe(self, weighting: Weighting, signal: Signal) -> np.ndarray:
+        """Set y, and give the design row."""
+        y = np.divide(signal.estimate, self._baseline.mean, out=self._y)
+        np.clip(y, 1e-3, 2 if self._driver == "aqbi" else 0.999, out=y)
+        if self._driver == "tensor":
+            np.log(y, out=y)
+            # MD counts three times in the tensor's norm.
+            row = tensor.design_row(weighting.b, weighting.direction)
+            return row[:6] / [1, 1, 1, 1, 1, np.sqrt(3)]
+        if self._driver == "csa":
+            np.log(-np.log(y), out=y)
+        return harmonics.basis(np.array(weighting.direction), self._order)
+
+
+@kernel
+def _spread(packed: np.ndarray, inside: np.ndarray, starts: np.ndarray, images: np.ndarray) -> None:
+    """Off the mask ν and p are 0, as for a voxel without signal."""
+    for index in range(len(starts)):
+        for component in range(2):
+            value = block(packed, index)[component] * block(inside, index)[0]
+            store(images, component * (images.size // 2) + starts[index], value)
+
+
+@kernel
+def _weighted_moments(
+    image: np.ndarray,
+    starts: np.ndarray,
+    taps: np.ndarray,
+    nearness: np.ndarray,
+    sharpness: float,
+    shared: np.ndarray,
+    gain_squared: float,
+    distances: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Brings d² up to date with the last volume's ν and p on the way, to stream it only once."""
+    for index in range(len(starts)):
+        pixels, d2 = address(image, starts[index]), block(distances, index)
+        nu, p = address(shared, starts[index]), address(shared, image.size + starts[index])
+        own, own_nu, own_p = load(pixels, 0) * load(pixels, 0), load(nu, 0), load(p, 0)
+        weights = mean = square = splat(0)
+        for tap in range(len(taps)):
+            offset = taps[tap]
+            delta = load(nu, offset) - own_nu
+            distance = d2[tap] + delta * (2 * (load(p, offset) - own_p) + delta * gain_squared)
+            d2[tap] = distance
+            weight = exp(nearness[tap] - distance * sharpness)
+            m = load(pixels, offset)
+            difference = m * m - own
+            weights += weight
+            mean += weight * difference
+            square += weight * difference * difference
+        mean /= weights
+        moments = block(out, index)
+        moments[0], moments[1] = mean, square / weights - mean * mean

@@ -1,0 +1,179 @@
+"""The noise level, from the innovations of undenoised, unweighted filters in a sample of the brain.
+
+The tensor filter has residuals from the seventh direction on, but at high b they hold model error.
+So a filter with fourth-order terms in b·g takes over once it has residuals too. Until there are
+any, the level comes from the air if that is noise, or else from the roughness of the image.
+"""
+
+from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
+
+from rtdmri_server.jit.lanes import WIDTH, aligned
+from rtdmri_server.models import harmonics, tensor
+from rtdmri_server.models.kalman import SharedFilter
+from rtdmri_server.models.signal import Weighting
+from rtdmri_server.noise.air import Air, measure_air
+from rtdmri_server.noise.field import NoiseField, NoiseGrid
+
+SAMPLES = 12_288
+MEDIAN_ABSOLUTE, MEAN_ABSOLUTE = 0.6745, 0.7971
+"""Of a standard normal variable; the mean is that of values capped at 3."""
+PREDICTED = 400.0
+"""An innovation that is inflated more than this many times comes from the prior, not from noise."""
+TAKE_OVER = 3
+AIR_TOLERANCE = 1.3
+QUIETEST = 1e-5
+
+
+class _Residuals:
+    """One filter of ln M, and what its innovations say about σ."""
+
+    def __init__(self, blocks: int, size: int) -> None:
+        self.filter = SharedFilter(blocks + 1, np.zeros(size))
+        self.levels: deque[float] = deque(maxlen=64)
+        self.sums: np.ndarray | float = 0.0
+        self.counts: np.ndarray | float = 0.0
+
+
+class NoiseLevel:
+    """σ and n, in units of `unit`. Values that are given override the estimates."""
+
+    def __init__(
+        self,
+        mask: np.ndarray,
+        spacing_mm: Sequence[float],
+        unit: float,
+        sigma: float | None,
+        channels: float | None,
+    ) -> None:
+        self._mask, self._unit = mask, unit
+        self._given_sigma, self._given_channels = sigma and sigma / unit, channels
+        brain = np.flatnonzero(mask)
+        blocks = -(-min(len(brain), SAMPLES) // WIDTH)
+        # Golden-ratio steps cover the brain evenly and cannot fall in step with its rows.
+        spread = np.sort(np.arange(blocks * WIDTH) * 0.6180339887498949 % 1)
+        self._samples = brain[(spread * len(brain)).astype(int)]
+        self._slices = self._samples // mask[0].size
+        self._grid = NoiseGrid(mask.shape, spacing_mm, self._samples)
+        self._tensor, self._quartic = _Residuals(blocks, 7), _Residuals(blocks, 22)
+        self._y = aligned(blocks + 1, 1, WIDTH)
+        self._inverse_power = np.zeros(blocks * WIDTH, np.float32)
+        self._weighted = 0
+        self._squares = 0.0
+        self._air: Air | None = None
+        self._rough: float | None = None
+        self.degrees_of_freedom = 0
+
+    def add(
+        self, image: np.ndarray, weighting: Weighting, bad_slices: Sequence[int], resampled: bool
+    ) -> None:
+        """Interpolation lowers the noise, so a resampled volume counts only if few others do."""
+        measured = np.clip(image.take(self._samples) / np.float32(self._unit), 0, 1e3)
+        if self._rough is None:
+            self._air = measure_air(image, self._mask)
+        if not self._tensor.levels and not resampled:
+            self._rough = min(self._roughness(image), self._rough or np.inf)
+        y = np.log(np.maximum(measured, tensor.DARKEST))
+        self._y[:-1, 0] = y.reshape(-1, WIDTH)
+        row = tensor.design_row(weighting.b, weighting.direction)
+        fourth = weighting.b**2 * harmonics.basis(np.array(weighting.direction), 4)
+        candidates = (self._tensor, row), (self._quartic, np.append(row, fourth))
+        inflations = [r.filter.observe(self._y, design).inflation for r, design in candidates]
+        if weighting.baseline:
+            return
+        usable = (measured > 0) & ~np.isin(self._slices, bad_slices)
+        self._weighted += 1
+        for (residuals, _), inflation in zip(candidates, inflations, strict=True):
+            if residuals is self._tensor and len(self._quartic.levels) >= TAKE_OVER:
+                continue
+            innovation = residuals.filter.innovation[:-1, 0].ravel()
+            fitted = np.exp(np.clip(y - innovation / np.float32(inflation), -8, 8))
+            wanted = not resampled or len(residuals.levels) < TAKE_OVER
+            if inflation < PREDICTED and wanted and usable.any():
+                self._measure(residuals, measured, fitted, inflation, usable)
+        self._inverse_power += (fitted**-2 - self._inverse_power) / self._weighted
+        if self._air and len(self._in_charge.levels) >= TAKE_OVER:
+            ratio = self._measured / (self._air.sigma / self._unit)
+            if not 1 / AIR_TOLERANCE < ratio < AIR_TOLERANCE:
+                self._air = None
+
+    def _measure(
+        self,
+        residuals: _Residuals,
+        measured: np.ndarray,
+        fitted: np.ndarray,
+        inflation: float,
+        usable: np.ndarray,
+    ) -> None:
+        # The prediction's own noise came from other directions, with other signal levels.
+        power = fitted * fitted
+        spread = 1 + (inflation - 1) * power * self._inverse_power
+        size = abs(measured - fitted) * inflation / np.sqrt(spread)
+        sigma = self.sigma
+        for _ in range(2):
+            # Near the floor, M varies less than σ: Var(M) ≈ σ²(1 − nσ²/E[M²]).
+            floor = self.channels * sigma**2
+            scaled = size / np.sqrt(1 - floor / np.maximum(power + sigma**2, 2 * floor))
+            sigma = max(_median(scaled[usable]) / MEDIAN_ABSOLUTE, QUIETEST)
+        residuals.levels.append(sigma)
+        residuals.sums += self._grid.pool(np.minimum(scaled / sigma, 3) * usable) / MEAN_ABSOLUTE
+        residuals.counts += self._grid.pool(usable)
+        if residuals is self._in_charge:
+            self.degrees_of_freedom += 1
+            self._squares += float(np.mean(size[usable] ** 2))
+
+    def _roughness(self, image: np.ndarray) -> float:
+        """From second differences along rows. Anatomy adds to them, hence the cautious factor."""
+        before, own, after = (image.take(self._samples + i, mode="clip") for i in (-1, 0, 1))
+        curvature = _median(abs(before - 2 * own + after)) / (MEDIAN_ABSOLUTE * 6**0.5)
+        return max(0.9 * curvature / self._unit, QUIETEST)
+
+    @property
+    def _in_charge(self) -> _Residuals:
+        return self._quartic if len(self._quartic.levels) >= TAKE_OVER else self._tensor
+
+    @property
+    def _measured(self) -> float:
+        return float(np.median(self._in_charge.levels))
+
+    @property
+    def sigma_source(self) -> str:
+        if self._given_sigma:
+            return "given"
+        if len(self._tensor.levels) >= (TAKE_OVER if self._air else 1):
+            return "tissue"
+        return "air" if self._air else "roughness"
+
+    @property
+    def sigma(self) -> float:
+        if self._given_sigma:
+            return max(self._given_sigma, QUIETEST)
+        if self.sigma_source == "tissue":
+            return self._measured
+        return self._air.sigma / self._unit if self._air else self._rough or QUIETEST
+
+    @property
+    def channels_source(self) -> str:
+        if self._given_channels:
+            return "given"
+        return "air" if self._air else "assumed, because the air is not plain noise"
+
+    @property
+    def channels(self) -> float:
+        return self._given_channels or (self._air.channels if self._air else 1.0)
+
+    @property
+    def residual_variance(self) -> float | None:
+        return self._squares / self.degrees_of_freedom if self.degrees_of_freedom else None
+
+    def field(self) -> NoiseField:
+        if self.sigma_source != "tissue":
+            return self._grid.field(self.sigma, self.channels, 0, 0)
+        source = self._in_charge
+        return self._grid.field(self.sigma, self.channels, source.sums, source.counts)
+
+
+def _median(values: np.ndarray) -> float:
+    return float(np.partition(values, len(values) // 2)[len(values) // 2])

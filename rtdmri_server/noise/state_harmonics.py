@@ -1,0 +1,201 @@
+"""Denoising a Q-ball filter's state, afresh after each volume.
+
+Forty-five coefficients have too many covariances to estimate locally. They are averaged instead,
+over five voxels along each axis in turn, with weights that fall as the harmonics up to order 2
+differ by more than their noise. Then each band of harmonics gets back the share of what the average
+took from it that noise cannot explain (a James–Stein estimate).
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rtdmri_server.jit.blocks import Blocks
+from rtdmri_server.jit.compile import helper, kernel
+from rtdmri_server.jit.functions import clamp
+from rtdmri_server.jit.lanes import (
+    WIDTH,
+    Address,
+    Lanes,
+    address,
+    aligned,
+    block,
+    local,
+    shifted,
+    splat,
+    where,
+)
+from rtdmri_server.models.anisotropy import write_odf
+from rtdmri_server.models.qball import QballFilter
+
+GUIDE = 6
+WIDTH_VOXELS = 1.5
+TOLERANCE = 20.0
+"""The χ² between two voxels' guides at which their weight is halved. Noise alone gives 6."""
+RESTORE = 2.0
+"""A band is restored once what it lost is this many times its noise."""
+
+
+class HarmonicDenoiser:
+    """Needs the state of two slices on either side of those it is asked for."""
+
+    def __init__(self, blocks: Blocks, spacing_mm: Sequence[float], own: slice, size: int) -> None:
+        self._blocks, self._own = blocks, own
+        distance = np.outer(spacing_mm, np.arange(-2, 3)) / np.min(spacing_mm)
+        self._nearness = np.exp(-0.5 * (distance / WIDTH_VOXELS) ** 2).astype(np.float32)
+        # Slices pass through a ring that fits the cache, so the state is read from memory once.
+        self._ring = aligned(6 * int(np.diff(blocks.starts).max()) + 1, size + 1, WIDTH)
+
+    def read(
+        self, source: QballFilter, scale: np.ndarray, odf: np.ndarray, figures: np.ndarray
+    ) -> None:
+        """As `qball.read_odf`, for the slab's own slices."""
+        _filter(
+            source.state,
+            self._blocks,
+            self._own.start,
+            self._own.stop,
+            self._nearness,
+            source.noise,
+            TOLERANCE,
+            RESTORE,
+            self._ring,
+            source.transform,
+            scale,
+            odf,
+            figures,
+        )
+
+
+@helper
+def _five(
+    line: tuple[Address, ...], along_x: bool, j: int
+) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
+    """Component j of a voxel and two neighbours each way, from five consecutive blocks."""
+    b, c, d = line[1][j], line[2][j], line[3][j]
+    if along_x:
+        return shifted(b, c, 14), shifted(b, c, 15), c, shifted(c, d, 1), shifted(c, d, 2)
+    return line[0][j], b, c, d, line[4][j]
+
+
+@helper
+def _weight(distance: Lanes, variance: Lanes, own_variance: Lanes, nearness: float) -> Lanes:
+    noise = variance + own_variance
+    ratio = distance / noise
+    ratio *= ratio
+    return where(variance > 0, nearness / (1 + ratio * ratio), 0)
+
+
+@helper
+def _average(
+    line: tuple[Address, ...],
+    along_x: bool,
+    nearness: Address,
+    precision: Address,
+    size: int,
+    out: Address,
+) -> None:
+    """The weighted mean of the coefficients, and after them its variance."""
+    wa = wb = wd = we = splat(0)
+    for j in range(GUIDE):
+        a, b, c, d, e = _five(line, along_x, j)
+        wa += (a - c) * (a - c) * precision[j]
+        wb += (b - c) * (b - c) * precision[j]
+        wd += (d - c) * (d - c) * precision[j]
+        we += (e - c) * (e - c) * precision[j]
+    a, b, c, d, e = _five(line, along_x, size)
+    wa, wb = _weight(wa, a, c, nearness[0]), _weight(wb, b, c, nearness[1])
+    wd, we = _weight(wd, d, c, nearness[3]), _weight(we, e, c, nearness[4])
+    wc = 1 / (1 + wa + wb + wd + we)
+    wa, wb, wd, we = wa * wc, wb * wc, wd * wc, we * wc
+    out[size] = where(c > 0, a * wa * wa + b * wb * wb + c * wc * wc + d * wd * wd + e * we * we, 0)
+    for j in range(size):
+        a, b, c, d, e = _five(line, along_x, j)
+        out[j] = a * wa + b * wb + c * wc + d * wd + e * we
+
+
+@helper
+def _restore(
+    x: Address, mean: Address, size: int, noise: Address, transform: Address, threshold: float
+) -> Lanes:
+    """Move `mean` back towards x, band by band. Returns the variance of the ODF."""
+    variance, first, stop, width = splat(0), 0, GUIDE, 9
+    while first < size:
+        lost, expected, spread = splat(0), np.float32(0), np.float32(0)
+        for j in range(first, stop):
+            lost += (x[j] - mean[j]) * (x[j] - mean[j])
+            expected += noise[j]
+            spread += noise[j] * transform[j] * transform[j]
+        share = clamp(1 - x[size] * (threshold * expected) / lost, 0, 1)
+        for j in range(first, stop):
+            mean[j] += share * (x[j] - mean[j])
+        variance += (mean[size] + share * share * (x[size] - mean[size])) * spread
+        first, stop, width = stop, stop + width, width + 4
+    return variance
+
+
+@helper
+def _in_ring(ring: np.ndarray, number: int, missing: int, shift: int) -> Address:
+    return block(ring, len(ring) - 1 if number == missing else number + shift)
+
+
+@kernel
+def _filter(
+    state: np.ndarray,
+    blocks: Blocks,
+    first: int,
+    last: int,
+    nearness: np.ndarray,
+    noise: np.ndarray,
+    tolerance: float,
+    threshold: float,
+    ring: np.ndarray,
+    transform: np.ndarray,
+    scale: np.ndarray,
+    odf: np.ndarray,
+    figures: np.ndarray,
+) -> None:
+    size, starts, numbers = len(noise), blocks.starts, blocks.numbers
+    slices, missing, room = len(starts) - 1, len(state) - 1, len(ring) // 6
+    guide = np.empty(GUIDE, np.float32)
+    for j in range(GUIDE):
+        guide[j] = 1 / (noise[j] * tolerance)
+    precision, mean = address(guide, 0), local(46)
+    # Slice k is in the ring's part k mod 5, and the sixth part is for the pass along x.
+    shifts = np.zeros(slices + 4, np.int64)
+    for k in range(slices):
+        shifts[k + 2] = k % 5 * room - starts[k]
+    for k in range(max(first - 2, 0), last + 2):
+        if k < slices:
+            shift = 5 * room - starts[k]
+            for index in range(starts[k], starts[k + 1]):
+                cell, centre = blocks.cell[index], block(state, index)
+                left, right = block(state, numbers[cell - 1]), block(state, numbers[cell + 1])
+                line, out = (left, left, centre, right, right), block(ring, index + shift)
+                _average(line, True, address(nearness, 10), precision, size, out)
+            for index in range(starts[k], starts[k + 1]):
+                cell, step = blocks.cell[index], blocks.row
+                line = (
+                    _in_ring(ring, numbers[cell - 2 * step], missing, shift),
+                    _in_ring(ring, numbers[cell - step], missing, shift),
+                    block(ring, index + shift),
+                    _in_ring(ring, numbers[cell + step], missing, shift),
+                    _in_ring(ring, numbers[cell + 2 * step], missing, shift),
+                )
+                out = block(ring, index + shifts[k + 2])
+                _average(line, False, address(nearness, 5), precision, size, out)
+        if k - 2 >= first:
+            for index in range(starts[k - 2], starts[k - 1]):
+                cell, step = blocks.cell[index], blocks.plane
+                line = (
+                    _in_ring(ring, numbers[cell - 2 * step], missing, shifts[k - 2]),
+                    _in_ring(ring, numbers[cell - step], missing, shifts[k - 1]),
+                    block(ring, index + shifts[k]),
+                    _in_ring(ring, numbers[cell + step], missing, shifts[k + 1]),
+                    _in_ring(ring, numbers[cell + 2 * step], missing, shifts[k + 2]),
+                )
+                _average(line, False, address(nearness, 0), precision, size, mean)
+                x, factors, own = block(state, index), address(transform, 0), index - starts[first]
+                variance = _restore(x, mean, size, address(noise, 0), factors, threshold)
+                out, shown = block(odf, own), block(figures, own)
+                write_odf(mean, size, factors, block(scale, own)[0], variance, out, shown)

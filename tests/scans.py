@@ -1,0 +1,51 @@
+"""Feeding recordings straight to the engine, without a server."""
+
+import numpy as np
+
+from rtdmri_protocol.messages import Begin, Volume
+from rtdmri_server.engine.pool import open_pool
+from rtdmri_server.engine.scan import Scan
+from rtdmri_server.engine.settings import EngineSettings
+
+PLAIN = {"denoise": {"method": "none"}, "tensor": {"weighting": "ols"}}
+
+
+def updates(recording, first=None, workers=1, mask=None, plan=True, pool=None, **sections):
+    """Yield (scan, update) after each volume. Correction is off unless `quality` is given."""
+    settings = EngineSettings(**{"quality": {"correct": False}} | sections)
+    table = recording.table[:first]
+    begin = Begin(
+        series="test",
+        shape=recording.shape,
+        affine=recording.affine.tolist(),
+        tr_s=recording.tr_s,
+        table=table if plan else None,
+        channels=recording.channels,
+    )
+    own_pool = pool or open_pool(workers)
+    scan = Scan(begin, settings, own_pool, mask)
+    try:
+        for index, encoding in enumerate(table):
+            pixels = np.asarray(recording.volumes[index])
+            header = Volume(
+                **encoding.model_dump(),
+                series="test",
+                index=index,
+                dtype=pixels.dtype.name,
+                slope=recording.slope,
+                intercept=recording.intercept,
+                crc32=0,
+            )
+            yield scan, scan.update(header, pixels)
+    finally:
+        scan.close()
+        if not pool:
+            own_pool.close()
+
+
+def finish(recording, **options):
+    """(scan, maps) after the last volume; the options are those of `updates`."""
+    last = None
+    for scan, update in updates(recording, **options):
+        last = scan, update.maps
+    return last
