@@ -13,11 +13,13 @@ from rtdmri_server.quality.cells import Reduced
 from rtdmri_server.quality.comparison import Comparison
 
 LEAST_LOSS = 0.12  # Of the true signal.
-LEAST_DIMMING = 0.025  # Of the magnitude, in which the noise floor hides part of a loss.
+SERIOUS_LOSS = 0.3
+LEAST_DIMMING = 0.02  # Of the magnitude, in which the noise floor hides part of a loss.
 LEAST_VOLUME_LOSS = 0.25
 LEAST_ROUGHENING = 0.18
 LEAST_BLIND_LOSS = 0.24  # Against a prediction of another contrast.
 NEIGHBOURHOOD = 5
+SMOOTHING = 1.3  # The cells overlap, which makes a mean this much less certain.
 SIGMAS = 4.0
 MAD_TO_SD = 1.4826
 
@@ -43,13 +45,15 @@ def _spread(values: np.ndarray) -> np.ndarray:
     return MAD_TO_SD * np.nan_to_num(np.take_along_axis(ordered, middle, axis=0)[0])
 
 
-def _spikes(roughness: np.ndarray, peers: list[Findings]) -> np.ndarray:
+def _spikes(roughness: np.ndarray, peers: list[Findings], dark: np.ndarray) -> np.ndarray:
     if not peers:
         return (_local(roughness) > 2 * LEAST_ROUGHENING) & (len(roughness) >= 5)
     usual = np.sort([peer.roughness for peer in peers], axis=0)[(len(peers) - 1) // 2]
     excess = roughness - usual
-    excess -= np.quantile(excess, 0.4, method="lower")
-    limit = max(LEAST_ROUGHENING, 1.5 * SIGMAS * float(_spread(excess)) * (len(excess) >= 5))
+    if dark.all():
+        return dark
+    excess -= np.sort(excess[~dark])[int(0.4 * np.count_nonzero(~dark))]
+    limit = max(LEAST_ROUGHENING, 1.5 * SIGMAS * float(_spread(excess[~dark])) * (len(excess) >= 5))
     # A move brings rough and smooth slices to other places, but never singles one out.
     return (excess > limit) & ((_local(roughness) > 0.7 * limit) | (len(excess) < 5))
 
@@ -64,6 +68,30 @@ def _lost_everywhere(level: float, peers: list[Findings], baseline: bool) -> boo
     return bool(np.log(max(level, 1e-30)) < usual - limit)
 
 
+def _dimming(loss: float, signal: np.ndarray) -> np.ndarray:
+    """The fall of ln M with a loss of true signal, where `signal` is its share of M²."""
+    return -0.5 * np.log1p(signal * ((1 - loss) ** 2 - 1))
+
+
+def _limit(
+    values: np.ndarray, past: np.ndarray, error: np.ndarray, signal: np.ndarray
+) -> np.ndarray:
+    """How far below zero each slice's value may lie."""
+    spread = error
+    if len(values) >= NEIGHBOURHOOD:
+        # The 30th percentile of a normal deviation's size is 0.385.
+        spread = np.maximum(spread, np.sort(np.abs(values))[int(0.3 * len(values))] / 0.385)
+    if len(past) >= 4:
+        spread = np.maximum(spread, _spread(past))
+    # Where a serious loss would only just show, more false alarms are worth their price.
+    serious = _dimming(SERIOUS_LOSS, signal)
+    bold = np.where(serious > 3 * spread, np.maximum(0.65 * serious, 2.8 * spread), np.inf)
+    least = np.maximum(_dimming(LEAST_LOSS, signal), LEAST_DIMMING)
+    # A slice of air has nothing to lose, unless its pixels were scaled after the fact.
+    least[_dimming(0.9, signal) < SIGMAS * error] = LEAST_LOSS
+    return np.maximum(least, np.minimum(SIGMAS * spread, bold))
+
+
 def _logarithm(roughness: np.ndarray) -> np.ndarray:
     return np.log(roughness + 1e-3 * roughness.max() + 1e-30)
 
@@ -72,7 +100,10 @@ def without_prediction(reduced: Reduced) -> Findings:
     """All that can be said of a scan's first volume."""
     roughness = _logarithm(reduced.roughness)
     return Findings(
-        _spikes(roughness, []), reduced.scale, np.full(len(roughness), np.nan), roughness
+        _spikes(roughness, [], np.zeros(len(roughness), bool)),
+        reduced.scale,
+        np.full((2, len(roughness)), np.nan),
+        roughness,
     )
 
 
@@ -82,13 +113,14 @@ def find_bad_slices(
     peers: list[Findings],
     baseline: bool,
     slack_mm: float,
+    uncertainty: float,
 ) -> Findings:
     """`peers` are other volumes of the same shell, oldest first.
 
     `slack_mm` is how far across the slices the prediction may lie from its right place.
     """
     scale, roughness = reduced.scale, _logarithm(reduced.roughness)
-    bad, deviation = _spikes(roughness, peers), np.full(len(roughness), np.nan)
+    bad, deviation = np.zeros(len(roughness), bool), np.full((2, len(roughness)), np.nan)
     judged = (comparison.cells >= 4) & (comparison.pp > 1e-4 * comparison.cells)
     if not judged.any():
         return Findings(bad, scale, deviation, roughness)
@@ -98,34 +130,30 @@ def find_bad_slices(
     # The level is that of the brighter slices, in case half have dropped out.
     bright = np.sort(logs)[int(0.7 * len(logs))]
     usual = np.median(logs[logs >= bright - (0.15 if several else 0.05)])
-    off = deviation[judged] = logs - usual
+    off = logs - usual
     level, local = scale * float(np.exp(usual)), _local(off) * several
 
+    deviation[:, judged] = off / uncertainty, local / uncertainty
+
     misfit = np.sqrt(slices.misfit / slices.cells)
-    noise = ERR * misfit / np.sqrt(slices.pp) / np.exp(np.maximum(logs, usual))
+    noise = SMOOTHING * misfit / np.sqrt(slices.pp) / np.exp(np.maximum(logs, usual))
     error = np.hypot(noise, slack_mm * slices.steepness)
     if peers:
         signal = np.clip(1 - reduced.floor**2 * slices.cells / slices.pp, 0, 1)
-        least = np.maximum(-0.5 * np.log1p(signal * ((1 - LEAST_LOSS) ** 2 - 1)), LEAST_DIMMING)
-        # The 30th percentile of a normal deviation's size is 0.385.
-        spread = np.maximum(error, np.sort(np.abs(off))[int(0.3 * len(off))] / 0.385 * several)
-        if len(peers) >= 4:
-            spread = np.maximum(spread, _spread(np.array([p.deviation for p in peers]))[judged])
-        dark = off < -np.maximum(least, SIGMAS * spread)
-        if len(peers) < 4:
-            # A poor prediction errs smoothly from slice to slice, unlike a dropout.
-            dark = (dark | (off < -2 * least)) & (local < -np.maximum(least, SIGMAS * error)) | (
-                off < -np.maximum(3 * least, 2 * SIGMAS * spread)
-            )
+        past = np.array([peer.deviation for peer in peers]).transpose(1, 0, 2)[:, :, judged]
+        wide, narrow = (
+            _limit(values, earlier * uncertainty, error, signal)
+            for values, earlier in zip((off, local), past, strict=True)
+        )
+        # A poor prediction errs smoothly from slice to slice, unlike most dropouts.
+        alone = (local < -narrow) & (off < -0.7 * narrow)
+        dark = alone | (off < -wide * (1 if len(peers) >= 4 else 2))
     else:
         dark = local < -np.maximum(LEAST_BLIND_LOSS, 2 * SIGMAS * error)
         # At the ends of the brain, another contrast cannot tell a dropout from a change of tissue.
         dark &= slices.pp > 0.25 * slices.pp.max()
     striped = (local > 0.15) & (_local(np.log(misfit + 1e-6)) > np.log(2))
-    bad[judged] |= dark | striped | _lost_everywhere(level, peers, baseline)
-    DEBUG.update(locals())
+    bad[judged] = dark | _lost_everywhere(level, peers, baseline)
+    bad |= _spikes(roughness, peers, bad)
+    bad[judged] |= striped
     return Findings(bad, level, deviation, roughness)
-
-
-ERR = 2.0
-DEBUG: dict = {}

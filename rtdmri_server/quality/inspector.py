@@ -167,7 +167,7 @@ class Inspector:
             findings = self._judge(volume, prediction, fit)
             pose = fit.pose if n and size_mm(fit.pose - start) > ACROSS_KINDS_MM else start
         if not volume.contrast.baseline:
-            self._sightings.setdefault(n, Sighting(unstrained(pose), np.zeros(3)))
+            self._sightings.setdefault(n, Sighting(unstrained(pose), np.zeros(3), 0.0))
 
         peers = prediction.peers if prediction else 0
         limit = CORRECT_MM if peers >= 6 or volume.contrast.baseline else CORRECT_EARLY_MM
@@ -195,7 +195,7 @@ class Inspector:
         n, pose = volume.ordinal, fit.pose
         if not volume.contrast.baseline:
             gradient = volume.contrast.gradient - prediction.gradient()
-            self._sightings[n] = Sighting(fit.parameters, gradient)
+            self._sightings[n] = Sighting(fit.parameters, gradient, fit.error_mm)
             pose = head_pose(self._sightings, n)
         pose = compose(pose, prediction.offset())
         unsure = not prediction.peers and size_mm(pose - start) < ACROSS_SHELLS_MM
@@ -250,7 +250,9 @@ class Inspector:
         # How far off the prediction may be across slices: more where it is interpolated.
         thickness = self._frame.spacing_mm[0]
         slack_mm = (0.05 + 0.05 * min(size_mm(fit.pose), thickness)) * self._cells.movable[0]
-        return find_bad_slices(fit.comparison, volume.reduced, peers, baseline, slack_mm)
+        return find_bad_slices(
+            fit.comparison, volume.reduced, peers, baseline, slack_mm, prediction.uncertainty
+        )
 
     def _remember(self, volume: _Volume, image: np.ndarray, direction: np.ndarray) -> None:
         """Keep the restored volume for later predictions, unless little of it was measured."""

@@ -11,10 +11,12 @@ import numpy as np
 
 from rtdmri_server.quality.geometry import HEAD_RADIUS_MM, RIGID, STILL, size_mm
 
-JITTER_MM = 0.2  # Usual change of a still head's apparent pose between volumes.
-FAINT_MM = 0.3  # Eddy currents weaker than this cannot be told from errors of the prediction.
-REACH_MM = 80.0  # Strains are compared with shifts at this distance from the centre.
-WINDOW = 64
+JITTER_MM = 0.2  # Usual error of a still head's apparent pose.
+CREEP_MM = 0.03  # How far a still head wanders from one volume to the next.
+FAINT_MM = 0.1  # Eddy currents this weak are expected even where no strain shows them.
+REACH_MM = 80.0  # A strain comes with a shift about as large as it is this far from the centre.
+LINGERING, DECAY = 0.03, 0.6  # The share of their variance that outlasts a volume, and its decay.
+WINDOW = 40
 
 
 class Sighting(NamedTuple):
@@ -22,46 +24,69 @@ class Sighting(NamedTuple):
 
     parameters: np.ndarray
     gradient: np.ndarray
+    error_mm: float
 
 
-def _response(gradients: np.ndarray, values: np.ndarray, prior_mm: float) -> np.ndarray:
-    """The displacement per unit gradient, from successive differences, of which moves are rare
-    outliers. Cauchy weights, narrowed step by step so that the eddy currents are no outlier."""
-    x, y = np.diff(gradients, axis=0), np.diff(values)
-    response, ridge = np.zeros(3), np.eye(3) / prior_mm**2
-    for power in (0, 0.3, 0.6, 1, 1):
-        scale = JITTER_MM**power * max(prior_mm, JITTER_MM) ** (1 - power)
-        weighted = x.T / (scale**2 + (y - x @ response) ** 2)
-        response = np.linalg.solve(weighted @ x + ridge, weighted @ y)
-    return response
+def _eddy_share(
+    gradients: np.ndarray, values: np.ndarray, noise: np.ndarray, jolts: np.ndarray, prior: float
+) -> np.ndarray:
+    """The part of a series of displacements that follows the gradient.
+
+    The rest is noise and the head's position, a random walk whose steps are mostly nil. Their
+    variances start from `jolts` and are learnt in a few rounds of reweighting. All are in mm².
+    """
+    order = np.arange(len(values))
+    eddy = prior * (gradients @ gradients.T + LINGERING * DECAY ** np.abs(order[:, None] - order))
+    earlier = np.minimum.outer(order, order)
+    variances = jolts + 0.5 + 0.3 * np.diff(values, prepend=0) ** 2
+    for _ in range(4):
+        weights = np.linalg.solve(eddy + np.cumsum(variances)[earlier] + np.diag(noise), values)
+        steps = variances * np.cumsum(weights[::-1])[::-1]
+        variances = jolts + CREEP_MM**2 + 2 * steps**2
+    return eddy @ weights
+
+
+def _eddy_power(gradients: np.ndarray, strains: np.ndarray) -> np.ndarray:
+    """The variance per unit gradient of each strain, less what a poor prediction would explain."""
+    spare = len(strains) - 3
+    energy = max(float(np.sum(gradients**2)), 1e-6) / 3
+    total = np.sum(strains**2, axis=0)
+    if spare < 2:
+        return total / energy
+    misfit = np.sum((strains - gradients @ np.linalg.lstsq(gradients, strains)[0]) ** 2, axis=0)
+    return (
+        np.maximum(total - misfit * len(strains) / spare, 0)
+        / energy
+        * (1 - misfit / (total + 1e-12)) ** 2
+    )
 
 
 def head_pose(sightings: dict[int, Sighting], ordinal: int) -> np.ndarray:
     """The pose in one of a scan's weighted volumes, without the eddy currents' share."""
     ordinals = list(sightings)[-WINDOW:]
-    parameters = np.array([sightings[n].parameters for n in ordinals])
-    gradients = np.array([sightings[n].gradient for n in ordinals])
-    poses, strains, at = (
-        parameters[:, :RIGID],
-        REACH_MM * parameters[:, RIGID:],
-        ordinals.index(ordinal),
+    parameters, gradients, errors = map(
+        np.array, zip(*(sightings[n] for n in ordinals), strict=True)
     )
-    # The first has nothing to be measured against.
-    power = np.median(strains[1:] ** 2, axis=0) / 0.455
+    arcs = np.repeat([1, HEAD_RADIUS_MM], 3)
+    poses, strains = parameters[:, :RIGID] * arcs, parameters[:, RIGID:] * REACH_MM
+    power = _eddy_power(gradients[1:], strains[1:])
     along_j, along_i = power[0] + power[1], power[3] + power[5]
 
     # The fit splits an in-plane shear evenly between the axes and calls the rest a rotation.
-    if len(ordinals) > 4 and max(along_j, along_i) > 4 * min(along_j, along_i) + FAINT_MM**2:
-        poses[:, 3] += np.sign(along_j - along_i) * (strains[:, 2] + strains[:, 4]) / (2 * REACH_MM)
-    turn_mm = HEAD_RADIUS_MM * poses[:, 3]
+    if len(ordinals) > 5 and abs(along_j - along_i) > 0.6 * (along_j + along_i) + FAINT_MM**2:
+        shear = (strains[:, 2] + strains[:, 4]) * HEAD_RADIUS_MM / REACH_MM
+        poses[:, 3] += np.sign(along_j - along_i) * shear / 2
+
+    # Eddy currents leave the other three components alone, so a change in those is a move.
+    jolts = np.sum(np.diff(poses[:, [0, 4, 5]], axis=0, prepend=0) ** 2, axis=1)
+    jolts = np.maximum(jolts - 2 * JITTER_MM**2 - 8 * errors**2, 0)
+    jolts[0] = poses[0] @ poses[0]
+    at = ordinals.index(ordinal)
     pose = poses[at].copy()
-    pose[3] -= (
-        gradients[at] @ _response(gradients, turn_mm, np.sqrt(power[2]) / 2 + 0.01) / HEAD_RADIUS_MM
-    )
-    for axis, strength in (1, along_j), (2, along_i):
-        prior_mm = np.sqrt(4 * strength + FAINT_MM**2)
-        pose[axis] -= gradients[at] @ _response(gradients, poses[:, axis], prior_mm)
-    return pose
+    for axis, prior in (1, along_j + FAINT_MM**2), (2, along_i + FAINT_MM**2), (3, power[2] / 2):
+        noise = errors**2 + JITTER_MM**2 + 0.005 * prior
+        pose[axis] -= _eddy_share(gradients, poses[:, axis], noise, jolts, 1.5 * prior)[at]
+    return pose / arcs
 
 
 def drift(pose: np.ndarray, applied: np.ndarray) -> np.ndarray:

@@ -79,6 +79,7 @@ class Prediction:
     sources: list[Memory]
     weights: np.ndarray
     peers: int  # How many of the sources are on the same shell.
+    uncertainty: float  # Its expected error, over the spread of the signal across directions.
     same_kind: bool  # False if there were only baselines for a weighted volume, or the reverse.
 
     def cells(self) -> np.ndarray:
@@ -180,7 +181,7 @@ class Predictor:
         sources = [memory for memory in others if memory.contrast.baseline == contrast.baseline]
         if not sources:
             return (
-                Prediction(others, np.full(len(others), 1 / len(others)), 0, False)
+                Prediction(others, np.full(len(others), 1 / len(others)), 0, 1.0, False)
                 if others
                 else None
             )
@@ -192,4 +193,6 @@ class Predictor:
         ).T
         weights = fit + unit * (1 - fit.sum()) / unit.sum()
         peers = sum(source.contrast.shares_shell(contrast) for source in sources)
-        return Prediction(sources, weights, peers, True)
+        difference = np.append(weights, -1)
+        variance = difference @ covariance @ difference + NOISE * (difference @ difference)
+        return Prediction(sources, weights, peers, float(np.sqrt(variance)), True)
