@@ -15,7 +15,7 @@ from rtdmri_server.quality.cells import Cells
 # The regressors, where P is the prediction at (k, j, i) mm and Pk, Pj, Pi its derivatives:
 # Pk, Pj, Pi | Pk·j, Pk·i | Pj·k, Pj·j, Pj·i | Pi·k, Pi·j, Pi·i | P·j, P·i, 1 | P | observed.
 SHIFTS, WARPS, ONE, PREDICTED, OBSERVED = 3, 11, 13, 14, 15
-MARGIN = 0.3  # How far beyond the outermost slice's centre a prediction still holds, in slices.
+MARGIN = np.float32(0.3)  # How far beyond the outermost cells' centres a prediction still holds.
 
 
 class Comparison(NamedTuple):
@@ -80,11 +80,12 @@ def _compare(
     weights = np.empty(observed.shape[2], np.float32)
     pair = np.empty(WIDTH, np.float32)
     products = local(16)
-    to, mm, one = maps[0], maps[1], np.float32(1)
+    to, mm, one, half = maps[0], maps[1], np.float32(1), np.float32(0.5)
+    last_u, last_v, last_w = np.float32(slices - 1), np.float32(height - 1), np.float32(width - 1)
     for k in range(observed.shape[0]):
         for a in range(WIDTH):
             products[a] = splat(0.0)
-        count = pp = op = oo = 0.0
+        count = pp = op = oo = np.float32(0)
         for j in range(observed.shape[1]):
             used = 0
             fk, fj = np.float32(k), np.float32(j)
@@ -97,12 +98,12 @@ def _compare(
                 fi = np.float32(i)
                 u, v, w = u0 + to[0, 2] * fi, v0 + to[1, 2] * fi, w0 + to[2, 2] * fi
                 if not (
-                    -MARGIN <= w <= width - 1 + MARGIN
-                    and -MARGIN <= v <= height - 1 + MARGIN
-                    and -MARGIN <= u <= slices - 1 + MARGIN
+                    -MARGIN <= w <= last_w + MARGIN
+                    and -MARGIN <= v <= last_v + MARGIN
+                    and -MARGIN <= u <= last_u + MARGIN
                 ):
                     continue
-                trust = region[int(u + 0.5), int(v + 0.5), int(w + 0.5)]
+                trust = region[np.uintp(u + half), np.uintp(v + half), np.uintp(w + half)]
                 if trust == 0:
                     continue
                 a, b, c = int(u), int(v), int(w)
@@ -118,7 +119,7 @@ def _compare(
                 p, pk = pair[0] + dw * (pair[4] - pair[0]), pair[1] + dw * (pair[5] - pair[1])
                 pj, pi = pair[2] + dw * (pair[6] - pair[2]), pair[3] + dw * (pair[7] - pair[3])
                 z, y, x = mm[0, 0] * u + mm[0, 3], mm[1, 1] * v + mm[1, 3], mm[2, 2] * w + mm[2, 3]
-                o = observed[k, j, i]
+                o = observed[k, j, np.uintp(i)]
                 r = address(rows, used * WIDTH)
                 r[0], r[1], r[2], r[3], r[4] = pk, pj, pi, pk * y, pk * x
                 r[5], r[6], r[7], r[8], r[9], r[10] = pj * z, pj * y, pj * x, pi * z, pi * y, pi * x

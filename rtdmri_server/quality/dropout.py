@@ -7,7 +7,6 @@ volume's other slices, among its neighbours, and for that slice in other volumes
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from rtdmri_server.quality.cells import Reduced
 from rtdmri_server.quality.comparison import Comparison
@@ -35,7 +34,10 @@ class Findings(NamedTuple):
 
 def _local(values: np.ndarray) -> np.ndarray:
     """Each value less the median of the five around it."""
-    return values - ndimage.median_filter(values, 5, mode="mirror")
+    if len(values) < NEIGHBOURHOOD:
+        return np.zeros_like(values)
+    padded = np.concatenate([values[2:0:-1], values, values[-2:-4:-1]])
+    return values - np.sort([padded[n : n + len(values)] for n in range(NEIGHBOURHOOD)], axis=0)[2]
 
 
 def _spread(values: np.ndarray) -> np.ndarray:
@@ -47,15 +49,18 @@ def _spread(values: np.ndarray) -> np.ndarray:
 
 def _spikes(roughness: np.ndarray, peers: list[Findings], dark: np.ndarray) -> np.ndarray:
     if not peers:
-        return (_local(roughness) > 2 * LEAST_ROUGHENING) & (len(roughness) >= 5)
+        return _local(roughness) > 2 * LEAST_ROUGHENING
     usual = np.sort([peer.roughness for peer in peers], axis=0)[(len(peers) - 1) // 2]
     excess = roughness - usual
     if dark.all():
         return dark
     excess -= np.sort(excess[~dark])[int(0.4 * np.count_nonzero(~dark))]
-    limit = max(LEAST_ROUGHENING, 1.5 * SIGMAS * float(_spread(excess[~dark])) * (len(excess) >= 5))
+    limit = max(
+        LEAST_ROUGHENING,
+        1.5 * SIGMAS * float(_spread(excess[~dark])) * (len(excess) >= NEIGHBOURHOOD),
+    )
     # A move brings rough and smooth slices to other places, but never singles one out.
-    return (excess > limit) & ((_local(roughness) > 0.7 * limit) | (len(excess) < 5))
+    return (excess > limit) & ((_local(roughness) > 0.7 * limit) | (len(excess) < NEIGHBOURHOOD))
 
 
 def _lost_everywhere(level: float, peers: list[Findings], baseline: bool) -> bool:
@@ -131,7 +136,7 @@ def find_bad_slices(
     bright = np.sort(logs)[int(0.7 * len(logs))]
     usual = np.median(logs[logs >= bright - (0.15 if several else 0.05)])
     off = logs - usual
-    level, local = scale * float(np.exp(usual)), _local(off) * several
+    level, local = scale * float(np.exp(usual)), _local(off)
 
     deviation[:, judged] = off / uncertainty, local / uncertainty
 

@@ -5,18 +5,24 @@ volume. A pose is six numbers: a translation in mm, then a rotation vector in ra
 point of the resting head to where that point is now.
 """
 
+import math
+
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 HEAD_RADIUS_MM = 57.3  # Typical distance of brain from an axis: one degree counts as one mm.
 RIGID = 6
 STILL = np.zeros(RIGID)
+_IDENTITY = np.eye(3)
 
 Vector = tuple[float, float, float]
 
 
 def rotation(pose: np.ndarray) -> np.ndarray:
-    return Rotation.from_rotvec(pose[3:]).as_matrix()
+    """Rodrigues' formula. SciPy's `Rotation` would take a quarter of a still volume's time."""
+    a, b, c = pose[3:].tolist()
+    angle = math.hypot(a, b, c) or 1e-30
+    cross = np.array([[0, -c, b], [c, 0, -a], [-b, a, 0]]) / angle
+    return _IDENTITY + math.sin(angle) * cross + (1 - math.cos(angle)) * cross @ cross
 
 
 def to_matrix(pose: np.ndarray) -> np.ndarray:
@@ -26,7 +32,11 @@ def to_matrix(pose: np.ndarray) -> np.ndarray:
 
 
 def to_pose(matrix: np.ndarray) -> np.ndarray:
-    return np.concatenate([matrix[:3, 3], Rotation.from_matrix(matrix[:3, :3]).as_rotvec()])
+    """The inverse of `to_matrix`, for less than half a turn."""
+    axis = (matrix - matrix.T)[[2, 0, 1], [1, 2, 0]] / 2
+    sine = math.hypot(*axis) or 1e-30
+    angle = math.atan2(sine, (matrix.trace() - 2) / 2)
+    return np.concatenate([matrix[:3, 3], axis * (angle / sine)])
 
 
 def compose(second: np.ndarray, first: np.ndarray) -> np.ndarray:
@@ -36,7 +46,7 @@ def compose(second: np.ndarray, first: np.ndarray) -> np.ndarray:
 
 def size_mm(pose: np.ndarray) -> float:
     """The larger of a pose's translation and of the arc that its rotation moves the cortex."""
-    return float(max(np.linalg.norm(pose[:3]), HEAD_RADIUS_MM * np.linalg.norm(pose[3:])))
+    return max(math.hypot(*pose[:3]), HEAD_RADIUS_MM * math.hypot(*pose[3:RIGID]))
 
 
 class Frame:

@@ -20,7 +20,7 @@ RECHECKS = (
     12,
     20,
 )  # Counts of weighted volumes. The last comes with volume EARLY at the latest.
-WELL_PREDICTED = 12  # With this many others on its shell, a volume is judged once and for all.
+WELL_PREDICTED = 11  # With this many others on its shell, a volume is judged once and for all.
 PEERS = 16
 
 CORRECT_MM = 0.7  # A pose up to this size, in mm or degrees, leaves the pixels alone.
@@ -68,6 +68,10 @@ class _Record:
     def altered(self) -> bool:
         return bool(self.findings.bad.any() or self.applied.any())
 
+    @property
+    def doubtful(self) -> bool:
+        return self.peers < WELL_PREDICTED or bool(self.findings.bad.any())
+
     def differs(self, other: "_Record") -> bool:
         moved = size_mm(self.applied - other.applied) > REFINED_MM
         return moved or not np.array_equal(self.findings.bad, other.findings.bad)
@@ -89,7 +93,7 @@ class Inspector:
         self._frame = Frame(mask, affine)
         self._cells = Cells(mask, self._frame)
         self._registration = Registration(self._cells.movable)
-        self._predictor = Predictor()
+        self._predictor = Predictor(self._cells.region)
         self._sightings: dict[int, Sighting] = {}
         self._records: dict[int, _Record] = {}
         self._early: list[_Volume] | None = []
@@ -118,9 +122,7 @@ class Inspector:
     def _recheck(self, early: list[_Volume]) -> dict[int, Verdict]:
         """Judge early volumes again, each against all the others, and return the new verdicts."""
         before = dict(self._records)
-        doubtful = [
-            volume for volume in early[:-1] if before[volume.ordinal].peers < WELL_PREDICTED
-        ]
+        doubtful = [volume for volume in early[:-1] if before[volume.ordinal].doubtful]
         verdicts = {}
         for _ in range(2):
             for volume in filter(self._suspect, doubtful):
@@ -145,7 +147,7 @@ class Inspector:
             return True
         overlay = self._overlay(volume.reduced.cells, prediction.cells())
         findings = self._judge(volume, prediction, self._registration.glance(overlay))
-        self._records[volume.ordinal] = replace(record, findings=findings)
+        self._records[volume.ordinal] = replace(record, findings=findings, peers=prediction.peers)
         return bool(findings.bad.any())
 
     def _inspect(self, volume: _Volume, start: np.ndarray) -> Verdict:
@@ -202,7 +204,7 @@ class Inspector:
         return start if n == 0 or unsure else pose
 
     def _overlay(self, observed: np.ndarray, predicted: np.ndarray) -> Overlay:
-        return Overlay(self._cells, observed, predicted, self._predictor.trust(self._cells.region))
+        return Overlay(self._cells, observed, predicted, self._predictor.trust)
 
     def _predict(self, volume: _Volume, pose: np.ndarray) -> Prediction | None:
         direction = self._frame.in_head(volume.contrast.direction, pose)

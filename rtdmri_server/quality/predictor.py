@@ -16,8 +16,7 @@ from rtdmri_server.quality.resample import Parallel
 CAPACITY = 40
 QUANTUM = 1 / 1024
 SAME_SHELL = 0.15  # Largest difference of ln b.
-TRUST = 2.0
-FOURTH = 0.13
+TRUST_PAIRS = 20
 NOISE = 0.12  # Variance of what cannot be predicted, over that of the anisotropy.
 
 
@@ -129,37 +128,37 @@ def _covariance(contrasts: list[Contrast]) -> np.ndarray:
     return (
         300 * np.exp(-(apart**2))
         + 30 * np.exp(-(apart**2) * 20)
-        + ((1 - FOURTH) * second + FOURTH * fourth) * np.exp(-0.3 * apart)
+        + (0.87 * second + 0.13 * fourth) * np.exp(-0.3 * apart)
     )
 
 
 class Predictor:
     """The remembered volumes, by ordinal."""
 
-    def __init__(self) -> None:
+    def __init__(self, region: np.ndarray) -> None:
         self.memories: dict[int, Memory] = {}
-        self._changes: np.ndarray | None = None
+        # Weights for the cells of `region`: low where the direction makes a great difference.
+        self.trust = region.astype(np.float32)
+        self._region = np.flatnonzero(region)
+        self._changes = np.zeros(len(self._region), np.float32)
         self._pairs = 0
 
-    def trust(self, region: np.ndarray) -> np.ndarray:
-        """Weights for the cells of `region`: low where the direction makes a great difference."""
-        if self._changes is None:
-            return region.astype(np.float32)
-        usual = np.float32(TRUST * np.median(self._changes[region][::7]) + 1e-6 * self._pairs)
-        return region * usual / (usual + self._changes)
-
-    def _note_change(self, memory: Memory) -> None:
-        for other in reversed(self.memories.values()):
-            if other.contrast.shares_shell(memory.contrast):
-                change = np.square(memory.cells - other.cells)
-                self._changes = change if self._changes is None else self._changes + change
-                self._pairs += 1
-                return
+    def _update_trust(self, memory: Memory) -> None:
+        peers = [m for m in self.memories.values() if m.contrast.shares_shell(memory.contrast)]
+        if peers:
+            self._changes += np.square((memory.cells - peers[-1].cells).take(self._region))
+            self._pairs += 1
+            usual = 2 * np.median(self._changes[::17]) + np.float32(1e-6 * self._pairs)
+            self.trust.put(self._region, usual / (usual + self._changes))
 
     def remember(self, ordinal: int, memory: Memory) -> None:
         """When full, forget the older of the two volumes that are most alike."""
-        if not memory.contrast.baseline and ordinal not in self.memories and self._pairs < CAPACITY:
-            self._note_change(memory)
+        if (
+            not memory.contrast.baseline
+            and ordinal not in self.memories
+            and self._pairs < TRUST_PAIRS
+        ):
+            self._update_trust(memory)
         self.memories[ordinal] = memory
         if len(self.memories) <= CAPACITY:
             return
