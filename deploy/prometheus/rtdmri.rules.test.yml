@@ -26,12 +26,11 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical}
             exp_annotations:
-              summary: rtdmri has been starting for five minutes. See journalctl -u rtdmri.
+              summary: rtdmri has not been ready for five minutes. Its /readyz route says why.
 
   - interval: 1m
     input_series:
-      - {series: 'rtdmri_healthy', values: 0x10}
-      - {series: 'rtdmri_ready', values: 0 0 0 1x7}
+      - {series: 'rtdmri_healthy', values: 1 0 1 0x7}
     alert_rule_test:
       - {alertname: RtdmriUnhealthy, eval_time: 2m}
       - alertname: RtdmriUnhealthy
@@ -55,12 +54,11 @@ tests:
 
   - interval: 1m
     input_series:
-      - {series: 'rtdmri_pool_up', values: 0x10}
-      - {series: 'rtdmri_ready', values: 0 0 0 1x7}
+      - {series: 'rtdmri_pool_up', values: 0 0 0 1 0x7}
     alert_rule_test:
       - {alertname: RtdmriWorkersLost, eval_time: 2m}
       - alertname: RtdmriWorkersLost
-        eval_time: 5m
+        eval_time: 10m
         exp_alerts:
           - exp_labels: {severity: critical}
             exp_annotations:

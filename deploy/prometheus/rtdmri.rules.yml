@@ -12,9 +12,9 @@ groups:
         for: 5m
         labels: {severity: critical}
         annotations:
-          summary: rtdmri has been starting for five minutes. See journalctl -u rtdmri.
+          summary: rtdmri has not been ready for five minutes. Its /readyz route says why.
       - alert: RtdmriUnhealthy
-        expr: rtdmri_healthy == 0 and rtdmri_ready == 1
+        expr: rtdmri_healthy == 0
         for: 1m
         labels: {severity: critical}
         annotations:
@@ -25,8 +25,9 @@ groups:
         annotations:
           summary: rtdmri restarted three times in 15 minutes. See journalctl -u rtdmri.
       - alert: RtdmriWorkersLost
-        expr: rtdmri_pool_up == 0 and rtdmri_ready == 1
-        for: 1m
+        expr: rtdmri_pool_up == 0
+        # The pool is also down while a first start compiles its kernels.
+        for: 5m
         labels: {severity: critical}
         annotations:
           summary: No workers are available, so volumes wait on disk. Check the cluster.

@@ -9,7 +9,9 @@ import typer
 
 from rtdmri_server.cli import options
 from rtdmri_server.cli.configuration import FIELDS, assigned_choices, build_settings, site_choices
-from rtdmri_server.service.settings import Settings
+from rtdmri_server.service.errors import BadSetting
+from rtdmri_server.service.regions import check_regions
+from rtdmri_server.service.security import check_keys
 from rtdmri_simulator.recording import InputError
 
 
@@ -25,7 +27,11 @@ def check_config(
         raise InputError(f"{file} and --config {config} are two settings files; give one.")
     choices = site_choices(file or config) | assigned_choices(assignments)
     settings = build_settings(choices)
-    _check_files(settings)
+    check_keys(settings.security)
+    try:
+        check_regions(settings.tracking)
+    except BadSetting as error:
+        raise InputError(f"{error}.") from None
     values = settings.model_dump(mode="json")
     for key, field in FIELDS.items():
         value = reduce(dict.__getitem__, key.split("."), values)
@@ -35,10 +41,3 @@ def check_config(
             line = f"{key} = {json.dumps(value, ensure_ascii=False)}"
         source = json.dumps(choices[key].source, ensure_ascii=False)[1:-1] if key in choices else ""
         typer.echo(f"{line:<48}  # {source}" if source else line)
-
-
-def _check_files(settings: Settings) -> None:
-    for key in ("include", "exclude"):
-        for name in getattr(settings.tracking, key):
-            if not Path(name).is_file():
-                raise InputError(f"tracking.{key} names {name}, which is not a file; correct it.")

@@ -1,5 +1,6 @@
 """What INPUT on the command line may be: a NIfTI file, DICOM, or a phantom's name."""
 
+import math
 from abc import abstractmethod
 from dataclasses import replace
 from pathlib import Path
@@ -56,7 +57,7 @@ class HeadSpec(PhantomSpec):
 
     def draw(self) -> Phantom:
         extent = FIELD_OF_VIEW_MM[AXES[self.orientation]]
-        ni, nj, nk = (2 * round(mm / self.voxel / 2 + 0.1) for mm in extent)
+        ni, nj, nk = (2 * math.ceil(mm / self.voxel / 2 - 0.1) for mm in extent)
         return phantoms.head(
             (ni, nj, nk),
             voxel_mm=self.voxel,

@@ -68,7 +68,7 @@ class Replay:
         index, row = volume.index, volume.encoding
         repeat = index in self.stored
         try:
-            ack = sender.send(
+            sender.send(
                 volume.pixels, row.b, row.direction, row.kind, index, volume.slope, volume.intercept
             )
         except Refused as refusal:
@@ -78,8 +78,7 @@ class Replay:
                 self.refused[index] = refusal
             return Delivery(index, repeat, refusal)
         self.stored.add(index)
-        # The server may have had it from an earlier attempt, and published its result long ago.
-        if repeat or results is None or ack.received > len(self.stored):
+        if repeat or results is None:
             return Delivery(index, repeat)
         figures = results.wait(self.series, index)
         self.scanner.hear(figures)

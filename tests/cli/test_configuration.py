@@ -102,7 +102,8 @@ def test_a_bad_file_is_named_with_its_flaw(file, complaint, content, words):
         (["--set", "workers"], "KEY=VALUE"),
         (["--set", "workers=many"], "--set: workers should be a valid integer, not 'many'"),
         (["--set", "ingest.bind=tcp://*:1"], "security.insecure"),
-        (["--set", "tracking.include=absent.nii"], "absent.nii"),
+        (["--set", "tracking.enabled=true", "--set", "tracking.include=absent.nii"], "absent.nii"),
+        (["--set", "security.secret_key=absent", "--set", "security.clients=x"], "absent"),
         (["--config", "absent.toml"], "absent.toml cannot be read"),
     ],
 )

@@ -1,0 +1,93 @@
+"""rtdmri demo"""
+
+import contextlib
+import socket
+import tempfile
+import threading
+import webbrowser
+from typing import Annotated
+
+import typer
+
+from rtdmri_server.cli import feeding, options
+from rtdmri_server.cli.private_server import FREE_PORTS, private_settings, process, tidy_on_sigterm
+from rtdmri_server.cli.progress import check_delivered
+from rtdmri_server.cli.serve import running
+from rtdmri_server.service.settings import Settings, split_address
+
+
+def demo(
+    name: feeding.Input = "head",
+    no_browser: Annotated[
+        bool, typer.Option("--no-browser", help="Only print the console's address.")
+    ] = False,
+    tr_s: feeding.Tr = None,
+    exit_when_done: Annotated[
+        bool, typer.Option("--exit-when-done", help="Do not wait for Ctrl-C after the scan.")
+    ] = False,
+    first: feeding.First = None,
+    bvals: options.Bvals = None,
+    bvecs: options.Bvecs = None,
+    grad: options.Grad = None,
+    config: options.Config = None,
+    assignments: options.Set = None,
+    faults: feeding.Fault = None,
+    seed: feeding.Seed = 0,
+    follow_advice: feeding.FollowAdvice = False,
+    follow_directions: feeding.FollowDirections = False,
+) -> None:
+    """Scan a simulated head, or any other INPUT, and watch it in the console."""
+    scan = feeding.prepare(
+        name,
+        bvals=bvals,
+        bvecs=bvecs,
+        grad=grad,
+        first=first,
+        tr_s=tr_s,
+        faults=faults,
+        seed=seed,
+        follow_advice=follow_advice,
+        follow_directions=follow_directions,
+    )
+    with tidy_on_sigterm(), tempfile.TemporaryDirectory(prefix="rtdmri-demo-") as scratch:
+        defaults = {"tracking.enabled": True, "state_dir": scratch}
+        settings = private_settings(config, assignments, scan, defaults, {})
+        typer.echo("Starting. The first start compiles the kernels, which can take a minute.")
+        with running(on_free_ports(settings)) as started:
+            assert started.console
+            typer.echo(f"Console: {started.console.url}")
+            if not no_browser:
+                # A text browser would block until it is closed.
+                threading.Thread(
+                    target=webbrowser.open, args=[started.console.url], daemon=True
+                ).start()
+            folder = process(name, scan, started.server)
+            check_delivered(name, scan)
+            if not folder.is_relative_to(scratch):
+                typer.echo(f"The outputs are in {folder}")
+            if not exit_when_done:
+                typer.echo("The scan is done, and the console stays open. Press Ctrl-C to stop.")
+                with contextlib.suppress(KeyboardInterrupt):
+                    threading.Event().wait()
+
+
+def on_free_ports(settings: Settings) -> Settings:
+    """Move the addresses that the user did not choose out of the way of other programs.
+
+    Ingest always moves: a scanner must never deliver to a server whose state is thrown away.
+    """
+    moved = {}
+    for key, anywhere in FREE_PORTS.items():
+        name = key.removesuffix(".bind")
+        section = getattr(settings, name)
+        if "bind" not in section.model_fields_set and (name == "ingest" or _busy(section.bind)):
+            moved[name] = section.model_copy(update={"bind": anywhere})
+    return settings.model_copy(update=moved)
+
+
+def _busy(bind: str) -> bool:
+    try:
+        socket.create_server(split_address(bind.removeprefix("tcp://"))).close()
+    except OSError:
+        return True
+    return False

@@ -1,0 +1,140 @@
+"""What `replay`, `run` and `demo` share: their input options, and the scan that those describe."""
+
+import logging
+from pathlib import Path
+from typing import Annotated
+from uuid import uuid4
+
+import numpy as np
+import typer
+
+from rtdmri_protocol import Encoding, Volume
+from rtdmri_server.service.journal import JournalError, is_journal, read_journal
+from rtdmri_simulator.faults import Faults, inject
+from rtdmri_simulator.faults_spec import parse_faults
+from rtdmri_simulator.inputs import open_scan
+from rtdmri_simulator.phantoms import Phantom
+from rtdmri_simulator.recording import InputError, LazyVolumes, Recording
+from rtdmri_simulator.replay import Replay
+from rtdmri_simulator.scanner import Scanner
+
+LONGEST_TR_S = 600.0
+SIMULATION = "Simulation"
+
+_log = logging.getLogger(__name__)
+
+Input = Annotated[
+    str,
+    typer.Argument(
+        metavar="INPUT",
+        help="A NIfTI file, a DICOM file or folder, a journal, or a phantom: head, reference or "
+        "crossing, with options as in head:voxel=3,snr=15.",
+    ),
+]
+First = Annotated[
+    int | None,
+    typer.Option(min=1, metavar="N", help="Only the first N volumes, baselines included."),
+]
+Tr = Annotated[
+    float | None,
+    typer.Option("--tr", metavar="S", help="Seconds per volume, if not the scan's; 0 is no wait."),
+]
+Fault = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--fault",
+        metavar="KIND:OPTIONS",
+        rich_help_panel=SIMULATION,
+        help="Inject a fault; may be repeated. In the images: move:at=20,x=4,rz=3 | "
+        "dropout:at=5,slice=30 | spike:share=0.01 | eddy:mm=1. In the sender, each with :at=N: "
+        "duplicate, changed, gap, reorder, vanish, abort.",
+    ),
+]
+Seed = Annotated[
+    int,
+    typer.Option(
+        min=0, metavar="N", rich_help_panel=SIMULATION, help="Seeds noise and random faults."
+    ),
+]
+FollowAdvice = Annotated[
+    bool,
+    typer.Option(
+        "--follow-advice",
+        rich_help_panel=SIMULATION,
+        help="Stop when the server says enough; on a phantom, also repeat the volumes it names.",
+    ),
+]
+FollowDirections = Annotated[
+    bool,
+    typer.Option(
+        "--follow-directions",
+        rich_help_panel=SIMULATION,
+        help="On a phantom, acquire the direction that the server proposes.",
+    ),
+]
+
+
+def prepare(
+    name: str,
+    *,
+    bvals: Path | None = None,
+    bvecs: Path | None = None,
+    grad: Path | None = None,
+    first: int | None = None,
+    tr_s: float | None = None,
+    faults: list[str] | None = None,
+    seed: int = 0,
+    follow_advice: bool = False,
+    follow_directions: bool = False,
+) -> Replay:
+    """Read and check the input, before any server is started or spoken to."""
+    if tr_s is not None and not 0 <= tr_s <= LONGEST_TR_S:
+        raise InputError(f"--tr is {tr_s:g}; give seconds, from 0 to {LONGEST_TR_S:g}.")
+    scan: Recording | Phantom
+    if is_journal(Path(name)):
+        if bvals or bvecs or grad:
+            raise InputError(f"{name} is a journal, with its own table; leave out the table files.")
+        scan, headers, plan = _open_journal(Path(name))
+    else:
+        scan, headers = open_scan(name, bvals, bvecs, grad, seed), []
+        plan = scan.table
+    if follow_directions and not isinstance(scan, Phantom):
+        raise InputError(f"{name} has fixed directions; --follow-directions needs a phantom.")
+    recording = scan.recording if isinstance(scan, Phantom) else scan
+    in_images, in_sender = parse_faults(faults or (), recording, seed, len(scan.table[:first]))
+    if in_images != Faults():
+        scan = scan.with_faults(in_images) if isinstance(scan, Phantom) else inject(scan, in_images)
+        plan = plan if headers else scan.table
+    scanner = Scanner(
+        scan,
+        first,
+        follow_directions=follow_directions,
+        follow_advice=follow_advice,
+        headers=headers,
+    )
+    scanner.plan = plan and plan[:first]
+    return Replay(scanner, uuid4().hex[:16], tr_s, in_sender)
+
+
+def _open_journal(path: Path) -> tuple[Recording, list[Volume], tuple[Encoding, ...] | None]:
+    try:
+        journal = read_journal(path)
+    except JournalError as error:
+        raise InputError(str(error)) from None
+    begin, headers = journal.begin, list(journal.headers)
+    if not headers:
+        raise InputError(f"{path} holds no whole volume; give the journal of another scan.")
+    if journal.damage:
+        _log.warning("%s.", journal.damage)
+    recording = Recording(
+        LazyVolumes(len(headers), journal.pixels),
+        tuple(Encoding(kind=row.kind, b=row.b, direction=row.direction) for row in headers),
+        begin.shape,
+        np.array(begin.affine),
+        begin.tr_s,
+        headers[0].slope,
+        headers[0].intercept,
+        begin.channels,
+        begin.description,
+    )
+    return recording, headers, begin.table

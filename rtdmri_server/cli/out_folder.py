@@ -1,0 +1,56 @@
+"""The --out folder of `rtdmri run`, in which only an earlier run's outputs are ever replaced."""
+
+import contextlib
+import json
+import shutil
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from rtdmri_protocol.publications import MAP_TOPICS
+from rtdmri_simulator.recording import InputError
+
+SUMMARY = "summary.json"
+ALWAYS_WRITTEN = {SUMMARY, "volumes.jsonl", "report.html"}
+IMAGES = {*MAP_TOPICS, "fod", "peaks"} - {"raw", "denoised"}
+OUTPUTS = ALWAYS_WRITTEN | {"tracts.tck", "tracts.trk"} | {f"{name}.nii.gz" for name in IMAGES}
+
+
+@contextlib.contextmanager
+def scratch_folder(scratch: Path, out: Path) -> Iterator[None]:
+    """Check and make `out`, and keep a private folder within it, on the same disk, meanwhile."""
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        foreign = sorted(name for name in OUTPUTS - _earlier_outputs(out) if (out / name).exists())
+        if foreign:
+            raise InputError(
+                f"{out / foreign[0]} is not from an earlier run and would be overwritten; "
+                "choose another --out."
+            )
+        scratch.mkdir(mode=0o700)
+    except OSError as error:
+        cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+        raise InputError(f"Cannot write to {out} ({cause}); choose another --out.") from None
+    try:
+        yield
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def deliver(folder: Path, scratch: Path, out: Path) -> None:
+    """Put a scan's outputs in place of an earlier run's, with the user's usual permissions."""
+    staged = Path(tempfile.mkdtemp(dir=scratch))
+    names = [shutil.copyfile(file, staged / file.name).name for file in folder.iterdir()]
+    for name in sorted(_earlier_outputs(out), key=SUMMARY.__eq__):
+        (out / name).unlink(missing_ok=True)
+    # The summary comes last: where it is, the rest is too.
+    for name in sorted(names, key=SUMMARY.__eq__):
+        (staged / name).replace(out / name)
+
+
+def _earlier_outputs(out: Path) -> set[str]:
+    try:
+        summary = json.loads((out / SUMMARY).read_bytes())
+        return ALWAYS_WRITTEN | (OUTPUTS & set(summary["files"])) if "series" in summary else set()
+    except (OSError, ValueError, KeyError, TypeError):
+        return set()

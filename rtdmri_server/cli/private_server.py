@@ -1,0 +1,86 @@
+"""The server that `run` and `demo` start for themselves."""
+
+import contextlib
+import json
+import signal
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import typer
+
+from rtdmri_server.cli.configuration import Choice, assigned_choices, build_settings, site_choices
+from rtdmri_server.cli.progress import play
+from rtdmri_server.service.errors import ScanFailed
+from rtdmri_server.service.server import Server
+from rtdmri_server.service.settings import Settings
+from rtdmri_simulator.replay import Replay
+
+FREE_PORTS = {
+    "ingest.bind": "tcp://127.0.0.1:0",
+    "publish.bind": "tcp://127.0.0.1:0",
+    "console.bind": "127.0.0.1:0",
+    "metrics.bind": "127.0.0.1:0",
+}
+VANISHED_AFTER_S = 5.0
+PATIENCE_S = 60.0
+NEVER_S = 86_400.0
+
+
+def private_settings(
+    config: Path | None,
+    assignments: list[str] | None,
+    replay: Replay,
+    defaults: Mapping[str, Any],
+    fixed: Mapping[str, Any],
+) -> Settings:
+    """The user's settings over `defaults`. Only --set overrides `fixed`.
+
+    So a site's own settings file can be used beside its daemon, without touching what that owns.
+    """
+    vanishes = any(fault.kind == "vanish" for fault in replay.faults)
+    defaults = {"log.level": "warning", **defaults}
+    fixed = {
+        "ingest.timeout_s": VANISHED_AFTER_S if vanishes else NEVER_S,
+        "retention.max_age_days": None,
+        "retention.max_size_gb": None,
+        **fixed,
+    }
+    return build_settings(
+        {key: Choice(value, "default") for key, value in defaults.items()}
+        | site_choices(config)
+        | {key: Choice(value, "default") for key, value in fixed.items()}
+        | assigned_choices(assignments)
+    )
+
+
+def process(name: str, replay: Replay, server: Server) -> Path:
+    """Play a scan through the server, and return the folder of its outputs."""
+    endpoints = server.ingest_endpoint, server.publish_endpoint
+    play(name, replay, *endpoints, server.keys, PATIENCE_S, server.dead)
+    folder = _wait_for_outputs(server, replay.series)
+    for warning in json.loads((folder / "summary.json").read_bytes())["warnings"]:
+        typer.echo(f"Warning: {warning['message']}")
+    return folder
+
+
+def _wait_for_outputs(server: Server, series: str) -> Path:
+    """Tracking may take any time. A daemon also outwaits a full disk, but a command must end."""
+    while True:
+        try:
+            return server.wait_finished(series, PATIENCE_S)
+        except ScanFailed as failure:
+            raise typer.TyperException(str(failure)) from None
+        except TimeoutError as delay:
+            if server.status().problems:
+                raise typer.TyperException(str(delay)) from None
+
+
+@contextlib.contextmanager
+def tidy_on_sigterm() -> Iterator[None]:
+    """Treat SIGTERM as Ctrl-C, so that no private folder of images is left behind."""
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
