@@ -25,11 +25,13 @@ def parse_vector_set(path: Path, text: str, count: int | None) -> np.ndarray:
     """
     parts = _SECTION.split(re.sub(r"#[^\r\n]*", "", text).replace("\r", "\n"))
     sets = {int(size): body for size, body in zip(parts[1::2], parts[2::2], strict=True)}
+    if not sets:
+        raise InputError(f"{path} has no [directions=N] line; give a Siemens vector set.")
     sizes = list(sets) if len(sets) == 1 else [n for n in sets if n == count]
     sizes = sizes or [n for n in sets if n + 1 == count]
     if not sizes:
         raise InputError(
-            f"{path} holds sets of {', '.join(map(str, sets)) or 'no'} directions and nothing "
+            f"{path} holds sets of {', '.join(map(str, sets))} directions and nothing "
             "tells which was played; keep only that set in the file."
         )
     body = sets[sizes[0]]

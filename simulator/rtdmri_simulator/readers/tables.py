@@ -76,7 +76,7 @@ def read_table(
         raise InputError("--grad and --bvecs both give directions; give only one of them.")
     path = Path(single)
     text = read_text(path)
-    if is_vector_set(text):
+    if is_vector_set(text) or path.suffix.lower() == ".dvs":
         table = _siemens(path, text, nominal_b or _nominal_b(path, bvals), count)
     elif bvals is None:
         table = _single_file(path)
@@ -189,7 +189,7 @@ def _single_file(path: Path) -> Table:
         raise InputError(f"{path} holds directions but no b-values; give --bvals and --bvecs.")
     raise InputError(
         f"{path} is {_size(grid)} with no first or last column of b in s/mm² beside three of "
-        "directions; write a row of x y z b for each volume."
+        "directions; write a row of x y z b for each volume, without thousands separators."
     )
 
 

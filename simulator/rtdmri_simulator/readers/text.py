@@ -20,7 +20,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _PLAIN = str.maketrans({"−": "-", "–": "-", "\ufeff": None, "\u200b": None, "\x1a": None})
-_COMMENT = re.compile(r"#|//|^\s*%")
+# A spreadsheet's #N/A or #DIV/0! is a fault, not a comment.
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])|//|^\s*%")
+_BRACKETED_NEGATIVE = re.compile(r"\((\d+(?:[.,]\d+)?)\)")
 _NUMBER = re.compile(r"[+-]?((\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?|nan)", re.IGNORECASE | re.ASCII)
 _SEPARATORS = re.compile(r",?[\s;|()\[\]]+,?")
 
@@ -64,7 +66,7 @@ def read_grid(path: Path) -> Grid:
     rows = {
         number: cells
         for number, body in enumerate(bodies[first:], start=first + 1)
-        if (cells := _cells(body, decimal_comma))
+        if (cells := _without_remark(_cells(body, decimal_comma)))
     }
     _drop_count_line(rows)
     _check_rectangle(path, rows)
@@ -93,9 +95,16 @@ def _cells(line: str, decimal_comma: bool) -> list[str]:
     if '"' in line and not re.search(r'[;\t|]|"\s+"', line):
         line = ";".join(next(csv.reader([line], skipinitialspace=True)))
     line = line.replace('"', " ").replace("'", " ")
+    line = _BRACKETED_NEGATIVE.sub(r"-\1", line)
     if not decimal_comma:
         line = line.replace(",", " ")
     return [cell for part in _SEPARATORS.split(line) if (cell := part.strip(","))]
+
+
+def _without_remark(cells: list[str]) -> list[str]:
+    """A row, less any words after its last number."""
+    numeric = [n for n, cell in enumerate(cells) if re.search(r"\d|^nan$", cell, re.IGNORECASE)]
+    return cells[: numeric[-1] + 1] if numeric else cells
 
 
 def _drop_count_line(rows: dict[int, list[str]]) -> None:

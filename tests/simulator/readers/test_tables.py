@@ -1,4 +1,5 @@
 import itertools
+import re
 
 import numpy as np
 import pytest
@@ -54,6 +55,7 @@ STYLES = {
     "annotated": lambda rows: (
         "Étude 12, 30 directions\n\n# 1 2 3\n" + text(rows, newline=" # 4\n\n")
     ),
+    "accounting": lambda rows: re.sub(r"-([\d.]+)", r"(\1)", text(rows, "\t")),
     "typographic": lambda rows: text(rows, "\u00a0").replace("-", "−"),
 }
 
@@ -75,6 +77,7 @@ def test_any_way_of_saving(style, encoding, file):
         (text(ROWS.T), "scanner"),
         (text(np.roll(ROWS, 1, axis=1).T), "image"),
         (text(VECTORS * B[:, None], ","), "image"),
+        (text(ROWS, ",", ",as planned\n"), "scanner"),
         ("5\n" + text(ROWS), "scanner"),
         ("n,x,y,z,b\n" + text(np.column_stack([range(5), ROWS]), ","), "scanner"),
         ("B R A S\n" + text(np.roll(ROWS, 1, axis=1)), "scanner"),
@@ -128,6 +131,7 @@ def test_siemens_vector_sets(file):
         (text([B]), text(VECTORS * 5), "length 5"),
         (text([B]), text(VECTORS).replace("0.36", "nan"), "partly NaN"),
         (text([B]), text(VECTORS).replace("0.36", ""), "line 3 has 2 numbers"),
+        (None, "#DIV/0!" + text(ROWS)[1:], "line 1: '#DIV/0!' is not a number"),
         ("", text(VECTORS), "no row of numbers"),
         ("0 " * (3 << 20), text(VECTORS), "over 4 MiB"),
         (None, text(VECTORS), "no b-values"),
