@@ -24,8 +24,13 @@ class Display:
     factor: float = 1.0
     palette: Palette = GREY
 
-    def window_top(self, image: Image) -> float:
-        """The value shown brightest. A rounded one, so that the picture does not flicker."""
+    def window_top(self, image: Image, facts: Facts) -> float:
+        """The value shown brightest. A rounded one, so that the picture does not flicker.
+
+        An error map has a fixed scale if it has a target, and so darkens as the scan goes on.
+        """
+        if target := facts.setting(f"stop.{self.topics[0]}"):
+            return round_up(4 * target)
         return self.top or round_up(image.bright * self.factor)
 
 

@@ -1,7 +1,7 @@
 """Turns a scan and a view of it into the parts of a page, leaving out those it already has."""
 
 from collections.abc import Callable, Hashable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -63,7 +63,7 @@ class Page:
             self._offer(
                 f"plane{axis}",
                 key,
-                lambda axis=axis: _plane(grid, view.display, images, axis, cursor[axis]),  # type: ignore[misc]
+                partial(_plane, grid, facts, view.display, images, axis, cursor[axis]),
             )
         probed = grid.cell(view.pointer) if view.pointer else cursor
         self._offer("probe", shown and (shown, probed), lambda: _probe(grid, view, images, probed))
@@ -137,13 +137,15 @@ def _grid(grid: Grid, box: np.ndarray) -> Parts:
     }
 
 
-def _plane(grid: Grid, name: str, images: list[Image], axis: int, position: int) -> Parts:
+def _plane(
+    grid: Grid, facts: Facts, name: str, images: list[Image], axis: int, position: int
+) -> Parts:
     display = DISPLAYS[name]
     return {
         "display": name,
         "position": position,
         "index": min(image.index for image in images),
-        "top": display.window_top(images[0]),
+        "top": display.window_top(images[0], facts),
         "layers": [grid.cut(image.data, axis, position) * display.factor for image in images],
     }
 

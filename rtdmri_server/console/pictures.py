@@ -3,9 +3,9 @@
 import numpy as np
 from PIL import Image as Bitmap
 
-from rtdmri_server.console.catalogue import Display
+from rtdmri_server.console.catalogue import Palette
 from rtdmri_server.console.grid import IN_PLANE, Grid
-from rtdmri_server.console.scan import Image, Streamlines
+from rtdmri_server.console.scan import Streamlines
 
 # For each view of the streamlines: the scanner directions to the screen's right, top and viewer.
 POSES = {
@@ -17,19 +17,25 @@ MOST_SAMPLES = 500_000
 
 
 def slice_picture(
-    image: Image, display: Display, grid: Grid, box: np.ndarray, plane: tuple[int, int], side: int
+    data: np.ndarray,
+    palette: Palette,
+    grid: Grid,
+    box: np.ndarray,
+    plane: tuple[int, int],
+    side: int,
 ) -> Bitmap.Image:
-    """The part in `box` of a plane (axis, position), in its true shape on a black square."""
+    """The part in `box` of a plane (axis, position), in its true shape on a black square.
+
+    Values run through the palette from 0 to 1; those with three components are colours.
+    """
     u, v = IN_PLANE[plane[0]]
-    values = grid.cut(image.data, *plane)[box[0, v] : box[1, v] + 1, box[0, u] : box[1, u] + 1]
-    values = values[::-1, ::-1] * (display.factor / display.window_top(image))
+    values = grid.cut(data, *plane)[box[0, v] : box[1, v] + 1, box[0, u] : box[1, u] + 1]
+    values = values[::-1, ::-1]
     if values.shape[2] == 3:
         rgb = 255 * np.abs(values) / np.maximum(np.linalg.norm(values, axis=2, keepdims=True), 1)
     else:
-        stops = np.linspace(0, 1, len(display.palette))
-        rgb = np.dstack(
-            [np.interp(values, stops, level) for level in np.transpose(display.palette)]
-        )
+        stops = np.linspace(0, 1, len(palette))
+        rgb = np.dstack([np.interp(values, stops, level) for level in np.transpose(palette)])
     extent_mm = (box[1] - box[0] + 1) * grid.step_mm
     width, height = np.maximum(1, np.rint(0.9 * side * extent_mm[[u, v]] / extent_mm.max())).astype(
         int

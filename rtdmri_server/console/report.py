@@ -55,7 +55,7 @@ def write_report(folder: Path) -> None:
 
     def panel(name: str, planes: list[tuple[int, int]], side: int) -> Panel | None:
         image = scan.image(name)
-        return _panel(image, DISPLAYS[name], grid, box, planes, side) if image else None
+        return _panel(image, facts, DISPLAYS[name], grid, box, planes, side) if image else None
 
     colour = panel("color_fa", middle, LARGE)
     mosaic = panel("color_fa", [(2, level) for level in np.unique(levels).tolist()], SMALL)
@@ -95,12 +95,15 @@ def write_report(folder: Path) -> None:
 
 def _panel(
     image: Image,
+    facts: Facts,
     display: Display,
     grid: Grid,
     box: np.ndarray,
     planes: list[tuple[int, int]],
     side: int,
 ) -> Panel:
+    top = display.window_top(image, facts)
+    data = image.data * np.float32(display.factor / top)
     tiles = []
     for axis, position in planes:
         cell = box.mean(axis=0)
@@ -108,9 +111,9 @@ def _panel(
         mm = grid.world(cell)[axis]
         name, sides = PLANES[axis]
         caption = f"{name}, {('LPI' if mm < 0 else 'RAS')[axis]} {abs(mm):.0f} mm"
-        picture = slice_picture(image, display, grid, box, (axis, position), side)
+        picture = slice_picture(data, display.palette, grid, box, (axis, position), side)
         tiles.append(Tile(caption, sides, _embed(picture)))
-    return Panel(display, display.window_top(image), tiles)
+    return Panel(display, top, tiles)
 
 
 def _sides(pose: tuple[tuple[int, int, int], ...]) -> str:

@@ -14,7 +14,7 @@ const LIGHT = [-0.35, -0.45, 0.82];
 const PLANE_NAMES = ["sagittal", "coronal", "axial"];
 
 export function zoomGlyphs(steps) {
-  change({ glyphsAcross: clamp(state.glyphsAcross - 2 * steps, 3, 23) });
+  change({ glyphSize: clamp(state.glyphSize * 1.25 ** steps, 16, 170) });
 }
 
 /** Fills a triangle whose corners, at `a`, `b` and `c` in `corners`, are x, y, depth, red, green, blue. */
@@ -112,14 +112,15 @@ export class Glyphs extends Picture {
     return { width, height };
   }
 
-  /** About `glyphsAcross` squared cells, an odd number each way so that the cursor's is in the middle. */
+  /** The cells that fit, an odd number each way so that the cursor's is in the middle. */
   get region() {
-    const { axis, grid, glyphsAcross, glyphTopic } = state;
+    const { axis, grid, glyphSize, glyphTopic } = state;
     const [stepU, stepV] = IN_PLANE[axis].map((each) => grid?.step_mm[each] ?? 1);
     const { width, height } = this.#field;
     const sides = [width / stepU, height / stepV];
+    const size = Math.max(glyphSize, Math.max(width, height) / MOST_ACROSS);
     const [columns, rows] = sides.map((side) => {
-      const cells = (glyphsAcross * side) / Math.sqrt(sides[0] * sides[1]);
+      const cells = (side * Math.min(stepU, stepV)) / size;
       return clamp(2 * Math.round((cells - 1) / 2) + 1, 1, MOST_ACROSS);
     });
     return { topic: glyphTopic, axis, columns, rows };

@@ -131,6 +131,6 @@ const link = new Link({
 });
 const ready = () => link.ready();
 
-watch(["folder", "display", "acquired", "cursor", "pointer", "axis", "grid", "scan", "glyphTopic", "glyphsAcross"], sendView);
+watch(["folder", "display", "acquired", "cursor", "pointer", "axis", "grid", "scan", "glyphTopic", "glyphSize"], sendView);
 addEventListener("reshape", () => schedule(sendView));
 document.addEventListener("visibilitychange", sendView);

@@ -22,7 +22,7 @@ export const state = {
   zoom: 1,
   windows: {},
   glyphTopic: "odf",
-  glyphsAcross: 11,
+  glyphSize: 32,
   selection: "long",
   enlarged: null,
   volume: null,
@@ -90,7 +90,7 @@ export function setWindow(width, level) {
   change({ windows: { ...state.windows, [state.display]: [level - half, level + half] } });
 }
 
-const KEPT = ["display", "axis", "cursor", "acquired", "crosshair", "smooth", "zoom", "windows", "glyphsAcross", "selection"];
+const KEPT = ["display", "axis", "cursor", "acquired", "crosshair", "smooth", "zoom", "windows", "glyphSize", "selection"];
 
 /** A reload keeps the view; the left-right convention is kept for good. */
 export function remember() {
