@@ -11,7 +11,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from tests.resources import tool
 
-PATIENCE_MS = 60_000
+PATIENCE_MS = 20_000
 FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
 
 # Notes where each canvas puts its words, since its last clearing.
