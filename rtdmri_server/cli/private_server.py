@@ -39,7 +39,7 @@ def private_settings(
     So a site's own settings file can be used beside its daemon, without touching what that owns.
     """
     vanishes = any(fault.kind == "vanish" for fault in replay.faults)
-    defaults = {"log.level": "warning", **defaults}
+    defaults = {"log.level": "error", **defaults}
     fixed = {
         "ingest.timeout_s": VANISHED_AFTER_S if vanishes else NEVER_S,
         "retention.max_age_days": None,

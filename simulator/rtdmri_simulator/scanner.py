@@ -10,6 +10,9 @@ from rtdmri_protocol import Encoding, Figures, Volume
 from rtdmri_simulator.phantoms import Phantom
 from rtdmri_simulator.recording import Recording
 
+# A direction that is spoilt every time must not hold up the others.
+MOST_ATTEMPTS = 3
+
 
 @dataclass(frozen=True)
 class Acquired:
@@ -56,28 +59,29 @@ class Scanner:
     def __iter__(self) -> Iterator[Acquired]:
         waiting = deque(self.table)
         taken: list[Encoding] = []
+        origins: list[int] = []  # For each volume, the first attempt at it.
         while True:
             # Advice is used once: after a gap there is none until the next result.
             figures, self._latest = self._latest, None
             if figures and self._follow_advice and figures.advice == "enough":
                 self.stopped_early = bool(waiting)
                 return
-            if (again := self._to_repeat(figures, len(taken))) is not None:
+            if (again := self._to_repeat(figures, origins)) is not None:
                 self.repeated.append(again)
+                origins.append(origins[again])
                 taken.append(taken[again])
             elif waiting:
+                origins.append(len(taken))
                 taken.append(self._steer(waiting.popleft(), figures))
             else:
                 return
             yield self._acquire(len(taken) - 1, taken[-1])
 
-    def _to_repeat(self, figures: Figures | None, taken: int) -> int | None:
-        """Each volume is repeated once at most, and the scan is never more than doubled."""
+    def _to_repeat(self, figures: Figures | None, origins: list[int]) -> int | None:
         if not (self.phantom and self._follow_advice and figures and figures.advice == "repeat"):
             return None
-        if len(self.repeated) >= len(self.table):
-            return None
-        return next((n for n in figures.repeat if n < taken and n not in self.repeated), None)
+        fresh = (n for n in figures.repeat if n < len(origins) and n not in self.repeated)
+        return next((n for n in fresh if origins.count(origins[n]) < MOST_ATTEMPTS), None)
 
     def _steer(self, planned: Encoding, figures: Figures | None) -> Encoding:
         advised = figures.next_direction if figures and self._follow_directions else None

@@ -44,7 +44,7 @@ def test_a_repeat_is_acquired_anew_and_once(phantom):
 
 
 def test_endless_repeats_end(phantom):
-    assert len(scan(Scanner(phantom, follow_advice=True), advice="repeat", repeat=range(99))) == 10
+    assert len(scan(Scanner(phantom, follow_advice=True), advice="repeat", repeat=range(99))) == 15
 
 
 def test_a_proposed_direction_is_acquired_at_the_planned_b(phantom):
