@@ -51,7 +51,7 @@ class Connection:
         if self.socket in ready:
             return True
         if self._monitor in ready:
-            event = recv_monitor_message(self._monitor)["event"]
+            event = zmq.Event(recv_monitor_message(self._monitor)["event"])
             if event in REJECTED:
                 message = f"the server at {self.endpoint} {REJECTED[event]}"
                 raise Refused(Code.UNAUTHORIZED, "keys", message)

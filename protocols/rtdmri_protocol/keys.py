@@ -1,15 +1,19 @@
 """CURVE keys, kept in ZeroMQ's certificate files."""
 
+import codecs
+import re
+import struct
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import Self
 
 import zmq
-from zmq.auth import load_certificate
 from zmq.utils import z85
 
-KEY_CHARACTERS = 40
+KEY_BYTES = 32
+LARGEST_FILE = 2**16
+ENTRY = re.compile(r"""\s*(public|secret)-key\s*=\s*["']?(.*?)["']?\s*""")
 
 
 class BadKey(ValueError):
@@ -50,16 +54,22 @@ def load_pair(path: str | PathLike) -> tuple[bytes, bytes]:
 
 
 def _read(path: Path) -> tuple[bytes, bytes | None]:
+    """pyzmq's reader checks no key, and fails on a file that Windows saved as UTF-16."""
     try:
-        with path.open("rb"):
-            public, secret = load_certificate(path)
-        for key in (public, secret):
-            if key is not None and (
-                len(key) != KEY_CHARACTERS or z85.encode(z85.decode(key)) != key
-            ):
-                raise ValueError
+        with path.open("rb") as file:
+            data = file.read(LARGEST_FILE)
     except OSError as error:
         raise BadKey(f"cannot read the key file {path}: {error.strerror}") from None
-    except Exception:  # pyzmq's parser and decoder raise a different type for each flaw
-        raise BadKey(f"{path} is not a key file; make one with rtdmri keygen") from None
-    return public, secret
+    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    lines = data.decode("utf-16" if wide else "utf-8-sig", "replace").splitlines()
+    found = {match[1]: match[2].encode() for match in map(ENTRY.fullmatch, lines) if match}
+    if "public" not in found or not all(map(_is_key, found.values())):
+        raise BadKey(f"{path} is not a key file; make one with rtdmri keygen")
+    return found["public"], found.get("secret")
+
+
+def _is_key(text: bytes) -> bool:
+    try:
+        return len(z85.decode(text)) == KEY_BYTES
+    except (ValueError, KeyError, struct.error):
+        return False

@@ -110,7 +110,7 @@ class Job:
         with series.progress.attempt("the outputs"):
             result.maps = self._maps
             if settings.tracking.enabled:
-                result.tractogram = tracking.track(self._maps, parallel)
+                result.tractogram = tracking.track(self._maps, pool.remote or parallel)
                 result.notices += filter(None, [tracking.notice])
             self._export(result, parallel)
         self._retire(result, journal_size)

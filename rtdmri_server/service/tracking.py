@@ -63,7 +63,7 @@ class Tracking:
                 loop.beat()
                 self._offered.clear()
                 with contextlib.suppress(WorkerLost):  # the processor will find that out too
-                    self.track(self._newest, loop.beating(threads.map))
+                    self.track(self._newest, pool.remote or loop.beating(threads.map))
 
         loop = Loop("tracking", step, self._offered.set)
         # Threads of its own, so that no stage of the maps ever queues behind streamlines.

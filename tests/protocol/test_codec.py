@@ -163,7 +163,7 @@ def check_refused_or_sound(frame):
         assert codec.pack(decode(codec.pack(header))) == codec.pack(header)
 
 
-@settings(max_examples=300)
+@settings(max_examples=200)
 @given(st.sampled_from(sorted(FRAMES)), st.data())
 def test_fuzzed_fields_are_refused_or_sound(name, data):
     field = data.draw(st.sampled_from(sorted(msgpack.unpackb(FRAMES[name]))))

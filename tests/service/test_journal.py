@@ -2,7 +2,6 @@ import errno
 import os
 import struct
 import zlib
-from pathlib import Path
 
 import msgpack
 import numpy as np
@@ -24,7 +23,6 @@ from rtdmri_server.service.journal import (
 
 SHAPE = (5, 3, 2)
 MASK = np.arange(30).reshape(SHAPE) % 3 == 0
-FIXTURE = Path(__file__).with_name("format-1.journal")
 
 
 def pixels(index):
