@@ -13,6 +13,7 @@ import structlog
 import zmq
 
 from rtdmri_protocol import TOPICS, Status, codec, publications
+from rtdmri_server.engine.pool import WorkerLost
 from rtdmri_server.service.bell import Bell
 from rtdmri_server.service.loop import Loop
 from rtdmri_server.service.metrics import Metrics
@@ -131,8 +132,9 @@ class Publisher:
             try:
                 body, arrays = state.pack()
                 state.frames = publications.encode({**body, **state.envelope}, arrays)
-            except Exception:  # one topic's trouble must not silence the others
-                log.exception("cannot pack a publication", topic=topic)
+            except Exception as error:  # one topic's trouble must not silence the others
+                if not isinstance(error, WorkerLost):  # which the processor reports, and mends
+                    log.exception("cannot pack a publication", topic=topic)
                 with self._lock:
                     self._latest.pop(topic, None)
                 return

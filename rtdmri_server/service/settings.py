@@ -103,6 +103,21 @@ class ClusterSettings(Section):
     scheduler: str | None = Field(
         None, description="Address of a Dask scheduler; unset, the workers are local threads"
     )
+    tls_ca: UserPath | None = Field(None, description="For tls://: the authority's PEM certificate")
+    tls_cert: UserPath | None = Field(None, description="For tls://: this server's PEM certificate")
+    tls_key: UserPath | None = Field(None, description="For tls://: that certificate's PEM key")
+
+    @model_validator(mode="after")
+    def _tls_is_whole(self) -> Self:
+        scheme, _, address = (self.scheduler or "").partition("://")
+        if self.scheduler and not (scheme in ("tcp", "tls") and ADDRESS.fullmatch(address)):
+            raise ValueError("cluster.scheduler must be tcp://host:port or tls://host:port")
+        if {bool(path) for path in (self.tls_ca, self.tls_cert, self.tls_key)} != {scheme == "tls"}:
+            raise ValueError(
+                "cluster.tls_ca, cluster.tls_cert and cluster.tls_key go together, and with a "
+                "tls:// cluster.scheduler"
+            )
+        return self
 
 
 class RetentionSettings(Section):
@@ -121,7 +136,9 @@ class SecuritySettings(Section):
     clients: tuple[UserPath, ...] = Field(
         (), description="The .key files of the allowed clients, or folders of them"
     )
-    insecure: bool = Field(False, description="Allow ZeroMQ beyond loopback without keys")
+    insecure: bool = Field(
+        False, description="Allow ZeroMQ without keys, and Dask without TLS, beyond loopback"
+    )
 
     @model_validator(mode="after")
     def _keys_come_together(self) -> Self:
@@ -172,6 +189,12 @@ class Settings(EngineSettings):
                         "security.secret_key and security.clients (see rtdmri keygen), or "
                         "security.insecure = true"
                     )
+        scheduler = self.cluster.scheduler or ""
+        if scheduler.startswith("tcp://") and not (is_local(scheduler) or self.security.insecure):
+            raise ValueError(
+                f"cluster.scheduler is {scheduler}, and anyone on that network could run code "
+                "here; use tls://, or set security.insecure = true"
+            )
         return self
 
     @property

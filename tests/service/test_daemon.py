@@ -3,6 +3,7 @@
 import json
 import signal
 import socket
+import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
@@ -10,11 +11,13 @@ import pytest
 
 from rtdmri_protocol import Sender, Subscriber
 from rtdmri_server.cli.main import execute
-from rtdmri_server.service import progress
+from rtdmri_server.jit.compile import CACHE_FOLDER
 from tests import harness
 from tests.harness import TIMEOUT_S, Daemon, begin, get, results, send, send_volume, summary
+from tests.resources import ROOT, tool
 
-# The daemon, with an engine that halts or crashes at volume 3 while a file says so.
+# The daemon, with an engine that halts or crashes at volume 3 of the series so named.
+# It gives up after one crash, which saves the test two starts.
 TAMPERED = """
 import ctypes, pathlib, resource, time
 from rtdmri_server.cli.main import main
@@ -81,7 +84,6 @@ def test_notify_watchdog_and_sigterm_mid_volume(tmp_path, systemd, recording, un
 
 
 def test_a_crash_in_a_kernel_is_no_loop_and_the_clients_carry_on(tmp_path, recording, undisturbed):
-    assert progress.MOST_CRASHES > 1  # the tampered daemon allows one, to save starts
     with (
         tampered(tmp_path) as daemon,
         Subscriber(daemon.publish_endpoint, ["status"]) as subscriber,
@@ -115,3 +117,25 @@ def test_status_of_a_silent_server_exits_1(capsys):
         endpoint = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
         assert execute(["status", "--set", f"publish.bind={endpoint}", "--timeout", "0.1"]) == 1
     assert f"no answer from {endpoint}" in capsys.readouterr().err
+
+
+def test_it_runs_from_a_read_only_install_with_no_home(tmp_path, recording, undisturbed):
+    """As under the systemd unit, in a mount namespace of its own."""
+    unshare = (tool("unshare"), "--mount", "--map-root-user", "sh", "-ec")
+    protect = (
+        'for each in "$0" "$1"; do mount --bind -o ro "$each" "$each"; test ! -w "$each"; done'
+    )
+    folders = (str(ROOT), sys.prefix)
+    if subprocess.run([*unshare, protect, *folders], check=False).returncode:
+        pytest.skip("this system does not allow a private mount namespace")
+    environment = {
+        **dict.fromkeys(["HOME", "XDG_CACHE_HOME", "XDG_STATE_HOME", "NUMBA_CACHE_DIR"]),
+        "STATE_DIRECTORY": tmp_path / "state",
+        "CACHE_DIRECTORY": CACHE_FOLDER.parent,
+    }
+    command = (*unshare, f'{protect}; shift; exec "$@"', *folders, *harness.RTDMRI)
+    daemon = Daemon(tmp_path, environment=environment, command=command)
+    del daemon.settings["state_dir"]
+    with daemon:
+        assert results(harness.process(daemon, recording)) == undisturbed
+        assert daemon.stop() == 0
