@@ -1,8 +1,10 @@
-"""Workers: threads that run kernels, which release the GIL."""
+"""Workers: threads that run kernels, which release the GIL, or a cluster of such threads."""
 
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any, Protocol, TypeVar
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from threadpoolctl import threadpool_limits
 
@@ -13,7 +15,15 @@ Value = TypeVar("Value")
 
 
 class WorkerLost(Exception):
-    """A slab's state is gone. The scan can be built again from its journal."""
+    """The cluster, or a part of it, is out of reach. A scan can be built again from its journal."""
+
+
+class Tls(NamedTuple):
+    """PEM files: the cluster's authority, and this machine's certificate and key."""
+
+    ca: Path
+    cert: Path
+    key: Path
 
 
 class Slabs(Protocol):
@@ -47,6 +57,10 @@ class Pool:
     def host(self, plans: Sequence[SlabPlan]) -> Slabs:
         return _LocalSlabs(self, self.map(Slab, plans))
 
+    def changed(self) -> bool:
+        """Whether workers have come or gone, so that it is worth opening the pool again."""
+        return False
+
     def close(self) -> None:
         self._threads.shutdown()
 
@@ -62,7 +76,15 @@ class _LocalSlabs:
         self._slabs = []
 
 
-def open_pool(workers: int, scheduler: str | None = None) -> Pool:
-    if scheduler:
-        raise ValueError("This version has no cluster pool; unset cluster.scheduler.")
-    return Pool(workers)
+def open_pool(workers: int, scheduler: str | None = None, tls: Tls | None = None) -> Pool:
+    """`workers` threads here and, given a Dask scheduler's address, the slabs on its workers."""
+    if not scheduler:
+        return Pool(workers)
+    if not find_spec("distributed"):
+        raise WorkerLost(
+            "cluster.scheduler is set, but Dask is not installed; install rtdmri with its "
+            "'cluster' extra."
+        )
+    from rtdmri_server.engine.cluster import ClusterPool
+
+    return ClusterPool(workers, scheduler, tls)
