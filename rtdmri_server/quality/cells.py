@@ -101,6 +101,8 @@ class Cells:
         corner[:3, 3] = [part.start for part in self.box]
         self.box_to_mm = self.to_mm @ corner
         self.stride = max(round(np.count_nonzero(region) / POINTS), 1)
+        self.areas = np.array([np.count_nonzero(plane) for plane in brain]) / 1.0
+        self.areas /= self.areas.max()
         self.movable = _movable(mask)
         to_voxels = np.argwhere(region)[:: self.stride] * steps
         self.near = np.ravel_multi_index(tuple(to_voxels.T), mask.shape)

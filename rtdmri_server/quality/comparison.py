@@ -15,6 +15,7 @@ from rtdmri_server.quality.cells import Cells
 # The regressors, where P is the prediction at (k, j, i) mm and Pk, Pj, Pi its derivatives:
 # Pk, Pj, Pi | Pk·j, Pk·i | Pj·k, Pj·j, Pj·i | Pi·k, Pi·j, Pi·i | P·j, P·i, 1 | P | observed.
 SHIFTS, WARPS, ONE, PREDICTED, OBSERVED = 3, 11, 13, 14, 15
+LEAST_CELLS = 4
 MARGIN = np.float32(0.3)  # How far beyond the outermost cells' centres a prediction still holds.
 
 
@@ -36,6 +37,21 @@ class Comparison(NamedTuple):
         """The relative change of brightness per mm across the slice."""
         gram = self.gram
         return np.abs(gram[:, 0, PREDICTED]) / np.maximum(gram[:, PREDICTED, PREDICTED], 1e-30)
+
+    def variance_over(self, other: "Comparison") -> float:
+        """The typical ratio of two comparisons' residual variances, over the slices both saw."""
+        both = (self.cells >= LEAST_CELLS) & (other.cells >= LEAST_CELLS)
+        weights = np.minimum(self.pp, other.pp)[both]
+        if not weights.any():
+            return 1.0
+        ours, theirs = (c.misfit[both] / c.cells[both] + 1e-6 for c in (self, other))
+        return float(np.exp(np.average(np.log(ours / theirs), weights=weights)))
+
+    @property
+    def scatter(self) -> float:
+        """The residual's size in a typical slice."""
+        seen = self.cells > 0
+        return float(np.sqrt(np.median(self.misfit[seen] / self.cells[seen]))) if seen.any() else 0
 
     @property
     def misfit(self) -> np.ndarray:
@@ -169,10 +185,8 @@ class Overlay:
             [np.linalg.inv(cells.box_to_mm) @ warp @ cells.to_mm, cells.box_to_mm], "f4"
         )
         robust = np.zeros((slices, 2), np.float32)
-        if previous is not None and previous.cells.any():
-            seen = previous.cells > 0
-            variance = np.median(previous.misfit[seen] / previous.cells[seen])
-            robust[:, 0], robust[:, 1] = previous.gain, 1 / (2 * np.sqrt(variance) + 1e-4)
+        if previous is not None:
+            robust[:, 0], robust[:, 1] = previous.gain, 1 / (2 * previous.scatter + 1e-4)
         gram, sums = np.empty((slices, WIDTH, WIDTH), np.float32), np.empty((4, slices))
         stride = 2 * cells.stride + 1 if sparse else cells.stride
         _compare(self.observed, self._field, self.trust, maps, stride, robust, gram, sums)

@@ -9,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rtdmri_server.quality.cells import Reduced
-from rtdmri_server.quality.comparison import Comparison
+from rtdmri_server.quality.comparison import LEAST_CELLS, Comparison
+from rtdmri_server.quality.predictor import Prediction
 
 LEAST_LOSS = 0.12  # Of the true signal.
+SLIVER, SLIVER_LOSS = 0.08, 0.22
 SERIOUS_LOSS = 0.3
 LEAST_DIMMING = 0.02  # Of the magnitude, in which the noise floor hides part of a loss.
 LEAST_VOLUME_LOSS = 0.25
@@ -92,8 +94,6 @@ def _limit(
     serious = _dimming(SERIOUS_LOSS, signal)
     bold = np.where(serious > 3 * spread, np.maximum(0.65 * serious, 2.8 * spread), np.inf)
     least = np.maximum(_dimming(LEAST_LOSS, signal), LEAST_DIMMING)
-    # A slice of air has nothing to lose, unless its pixels were scaled after the fact.
-    least[_dimming(0.9, signal) < SIGMAS * error] = LEAST_LOSS
     return np.maximum(least, np.minimum(SIGMAS * spread, bold))
 
 
@@ -115,22 +115,29 @@ def without_prediction(reduced: Reduced) -> Findings:
 def find_bad_slices(
     comparison: Comparison,
     reduced: Reduced,
+    prediction: Prediction,
     peers: list[Findings],
-    baseline: bool,
+    areas: np.ndarray,
     slack_mm: float,
-    uncertainty: float,
 ) -> Findings:
     """`peers` are other volumes of the same shell, oldest first.
 
-    `slack_mm` is how far across the slices the prediction may lie from its right place.
+    `areas` is the brain in each slice, over that in the fullest, and `slack_mm` how far across the
+    slices the prediction may lie from its right place.
     """
+    uncertainty, baseline = prediction.uncertainty, prediction.sources[0].contrast.baseline
     scale, roughness = reduced.scale, _logarithm(reduced.roughness)
     bad, deviation = np.zeros(len(roughness), bool), np.full((2, len(roughness)), np.nan)
-    judged = (comparison.cells >= 4) & (comparison.pp > 1e-4 * comparison.cells)
+    judged = (comparison.cells >= LEAST_CELLS) & (comparison.pp > 1e-4 * comparison.cells)
     if not judged.any():
         return Findings(bad, scale, deviation, roughness)
     slices = Comparison(*(sums[judged] for sums in comparison))
     logs = np.log(np.maximum(slices.gain, 1e-3))
+    floor = prediction.floor()
+    signal = np.clip(1 - floor**2 * slices.cells / slices.pp, 0, 1)
+    if peers and min(floor, reduced.floor) > 0:
+        # The noise floor stays where it is when the brain's brightness changes with direction.
+        logs -= (1 - signal) * np.clip(np.log(reduced.floor / floor), -0.3, 0.3)
     several = len(logs) >= NEIGHBOURHOOD
     # The level is that of the brighter slices, in case half have dropped out.
     bright = np.sort(logs)[int(0.7 * len(logs))]
@@ -144,10 +151,11 @@ def find_bad_slices(
     noise = SMOOTHING * misfit / np.sqrt(slices.pp) / np.exp(np.maximum(logs, usual))
     error = np.hypot(noise, slack_mm * slices.steepness)
     if peers:
-        signal = np.clip(1 - reduced.floor**2 * slices.cells / slices.pp, 0, 1)
+        # In a sliver of brain, one fibre tract or one beat of the pulse sways the whole slice.
+        sliver = SLIVER_LOSS * np.clip(2 - areas[judged] / SLIVER, 0, 1)
         past = np.array([peer.deviation for peer in peers]).transpose(1, 0, 2)[:, :, judged]
         wide, narrow = (
-            _limit(values, earlier * uncertainty, error, signal)
+            np.maximum(_limit(values, earlier * uncertainty, error, signal), sliver)
             for values, earlier in zip((off, local), past, strict=True)
         )
         # A poor prediction errs smoothly from slice to slice, unlike most dropouts.
@@ -156,7 +164,8 @@ def find_bad_slices(
     else:
         dark = local < -np.maximum(LEAST_BLIND_LOSS, 2 * SIGMAS * error)
         # At the ends of the brain, another contrast cannot tell a dropout from a change of tissue.
-        dark &= slices.pp > 0.25 * slices.pp.max()
+        dark &= areas[judged] > 0.25
+        dark &= _local(np.log(slices.oo / slices.cells + 1e-9)) / 2 < -0.7 * LEAST_BLIND_LOSS
     striped = (local > 0.15) & (_local(np.log(misfit + 1e-6)) > np.log(2))
     bad[judged] = dark | _lost_everywhere(level, peers, baseline)
     bad |= _spikes(roughness, peers, bad)

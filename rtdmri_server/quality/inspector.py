@@ -23,11 +23,14 @@ RECHECKS = (
 WELL_PREDICTED = 11  # With this many others on its shell, a volume is judged once and for all.
 PEERS = 16
 
-CORRECT_MM = 0.7  # A pose up to this size, in mm or degrees, leaves the pixels alone.
+CORRECT_MM = 0.75  # A pose up to this size, in mm or degrees, leaves the pixels alone.
 CORRECT_EARLY_MM = 1.5  # The same while fewer than six directions make the prediction.
+CORRECT_BASELINE_MM = 1.0
+KEEP_CORRECTING_MM = 0.5
 ACROSS_KINDS_MM = 3.0  # A baseline and a weighted volume of a still head can seem this far apart.
 ACROSS_SHELLS_MM = 1.5
 REFINED_MM = 0.25  # A re-check that moves a pose by less than this changes nothing.
+FAINT_OUTLINE = 0.2  # Residuals this large beside the step from air to brain leave a pose in doubt.
 TURNED_DEG = 1.5  # Beyond this, the turned direction is worth a new prediction.
 
 
@@ -158,10 +161,10 @@ class Inspector:
             findings = without_prediction(volume.reduced)
             pose = start
         elif prediction.same_kind:
-            fit = self._register(volume.reduced.cells, prediction.cells(), start)
+            fit = self._register(volume, prediction, start)
             if np.degrees(np.linalg.norm(fit.pose[3:] - start[3:])) > TURNED_DEG:
                 prediction = self._predict(volume, fit.pose) or prediction
-                fit = self._register(volume.reduced.cells, prediction.cells(), fit.pose)
+                fit = self._register(volume, prediction, fit.pose)
             findings = self._judge(volume, prediction, fit)
             pose = self._follow(volume, fit, prediction, start)
         else:
@@ -172,8 +175,7 @@ class Inspector:
             self._sightings.setdefault(n, Sighting(unstrained(pose), np.zeros(3), 0.0))
 
         peers = prediction.peers if prediction else 0
-        limit = CORRECT_MM if peers >= 6 or volume.contrast.baseline else CORRECT_EARLY_MM
-        applied = pose if size_mm(pose) > limit else STILL
+        applied = pose if size_mm(pose) > self._threshold_mm(volume, peers) else STILL
         self._records[n] = _Record(volume.contrast, peers, findings, pose, applied)
         image, direction = volume.image, volume.direction
         if self._records[n].altered:
@@ -189,6 +191,18 @@ class Inspector:
         if not self._cells.movable.any():
             return Verdict(image, direction, bad)
         return Verdict(image, direction, bad, *self._frame.in_scanner(pose))
+
+    def _threshold_mm(self, volume: _Volume, peers: int) -> float:
+        """The pose above which a volume is resampled.
+
+        Volumes are treated like their neighbours where possible: a baseline that alone was moved
+        back would no longer match them, and every attenuation would be off at the edges.
+        """
+        if volume.ordinal and self._records[volume.ordinal - 1].applied.any():
+            return KEEP_CORRECTING_MM
+        if volume.contrast.baseline:
+            return CORRECT_BASELINE_MM
+        return CORRECT_MM if peers >= 6 else CORRECT_EARLY_MM
 
     def _follow(
         self, volume: _Volume, fit: Fit, prediction: Prediction, start: np.ndarray
@@ -212,8 +226,10 @@ class Inspector:
             replace(volume.contrast, direction=direction), volume.ordinal
         )
 
-    def _register(self, observed: np.ndarray, predicted: np.ndarray, start: np.ndarray) -> Fit:
-        return self._registration.fit(self._overlay(observed, predicted), start)
+    def _register(self, volume: _Volume, prediction: Prediction, start: np.ndarray) -> Fit:
+        overlay = self._overlay(volume.reduced.cells, prediction.cells())
+        outline = 1 - volume.reduced.floor
+        return self._registration.fit(overlay, start, doubt_above=FAINT_OUTLINE * outline)
 
     def _register_across_kinds(
         self, volume: _Volume, prediction: Prediction, start: np.ndarray
@@ -226,10 +242,12 @@ class Inspector:
                 aligned = resample(aligned, self._frame.in_voxels(to_matrix(pose)), self._parallel)
             if volume.contrast.baseline:
                 observed = cells.reduce(as_weighted(volume.image, aligned, other, cells.near))[0]
-                fit = self._register(observed, prediction.cells(), pose)
+                fit = self._registration.fit(self._overlay(observed, prediction.cells()), pose, 0)
             else:
                 predicted = cells.reduce(as_weighted(other, other, aligned, cells.near))[0]
-                fit = self._register(volume.reduced.cells, predicted[cells.box].copy(), pose)
+                fit = self._registration.fit(
+                    self._overlay(volume.reduced.cells, predicted[cells.box].copy()), pose, 0
+                )
             if size_mm(fit.pose - pose) < 2 * CORRECT_EARLY_MM:
                 break
             pose = fit.pose  # The contrast was learnt from images that did not line up.
@@ -247,25 +265,23 @@ class Inspector:
                 peers.append(record.findings)
             if len(peers) == PEERS:
                 break
-        baseline = volume.contrast.baseline
-        peers = peers[::-1] if prediction.peers else []
-        # How far off the prediction may be across slices: more where it is interpolated.
-        thickness = self._frame.spacing_mm[0]
+        # Where it is interpolated, the prediction may lie further off across the slices.
+        thickness, slices = self._frame.spacing_mm[0], np.arange(len(self._cells.areas))
         slack_mm = (0.05 + 0.05 * min(size_mm(fit.pose), thickness)) * self._cells.movable[0]
-        return find_bad_slices(
-            fit.comparison, volume.reduced, peers, baseline, slack_mm, prediction.uncertainty
-        )
+        areas = np.interp(slices - fit.pose[0] / thickness, slices, self._cells.areas)
+        peers = peers[::-1] if prediction.peers else []
+        return find_bad_slices(fit.comparison, volume.reduced, prediction, peers, areas, slack_mm)
 
     def _remember(self, volume: _Volume, image: np.ndarray, direction: np.ndarray) -> None:
         """Keep the restored volume for later predictions, unless little of it was measured."""
         n, record = volume.ordinal, self._records[volume.ordinal]
-        cells, level, _, _ = self._cells.reduce(image) if record.altered else volume.reduced
-        if record.findings.bad.mean() > 0.7 or not cells.any():
+        reduced = self._cells.reduce(image) if record.altered else volume.reduced
+        if record.findings.bad.mean() > 0.7 or not reduced.cells.any():
             self._predictor.forget(n)
             return
         contrast = replace(volume.contrast, direction=np.asarray(direction, float))
         offset = drift(record.pose, record.applied) if record.peers >= WELL_PREDICTED else STILL
-        memory = Memory.of(contrast, image, cells[self._cells.box].copy(), level, offset)
+        memory = Memory.of(contrast, image, reduced, self._cells.box, offset)
         self._predictor.remember(n, memory)
 
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtdmri_server.jit.compile import kernel
+from rtdmri_server.quality.cells import Reduced
 from rtdmri_server.quality.resample import Parallel
 
 CAPACITY = 40
@@ -41,6 +42,7 @@ class Memory:
 
     contrast: Contrast
     cells: np.ndarray
+    floor: float
     pixels: np.ndarray  # int16, in units of QUANTUM
     offset: np.ndarray  # A pose too small to have been taken out.
 
@@ -49,13 +51,13 @@ class Memory:
         cls,
         contrast: Contrast,
         image: np.ndarray,
-        cells: np.ndarray,
-        level: float,
+        reduced: Reduced,
+        box: tuple[slice, ...],
         offset: np.ndarray,
     ) -> "Memory":
         pixels = np.empty(image.shape, np.int16)
-        _quantise(image.ravel(), np.float32(1 / (QUANTUM * level)), pixels.ravel())
-        return cls(contrast, cells, pixels, offset)
+        _quantise(image.ravel(), np.float32(1 / (QUANTUM * reduced.scale)), pixels.ravel())
+        return cls(contrast, reduced.cells[box].copy(), reduced.floor, pixels, offset)
 
 
 @kernel
@@ -107,6 +109,9 @@ class Prediction:
     def nearest(self) -> np.ndarray:
         """The source that counts most, at full resolution."""
         return self.sources[int(self.weights.argmax())].pixels.astype(np.float32)
+
+    def floor(self) -> float:
+        return float(self.weights @ [source.floor for source in self.sources])
 
     def gradient(self) -> np.ndarray:
         """The gradient whose eddy currents the prediction shows."""

@@ -10,13 +10,22 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from rtdmri_server.quality.comparison import OBSERVED, PREDICTED, WARPS, Comparison, Overlay
+from rtdmri_server.quality.comparison import (
+    LEAST_CELLS,
+    OBSERVED,
+    PREDICTED,
+    WARPS,
+    Comparison,
+    Overlay,
+)
 from rtdmri_server.quality.geometry import HEAD_RADIUS_MM, RIGID, compose, size_mm, to_matrix
 
 STRAINS = 6  # Strains: the displacement along j per mm of k, j and i; then along i.
 CORRELATION = 6.0  # Cells whose residuals amount to one independent value, roughly.
 SETTLED_MM = 0.08
 STRAIN_SD = 0.01
+CONVINCING = 0.8  # The share of the residual variance that a doubtful move may leave.
+NOTABLE_MM, LARGE_MM = 0.5, 2.5
 FAR_MM = 1.2  # A first step this long may be the start of a move beyond the fine image's reach.
 
 
@@ -58,7 +67,7 @@ def warp(parameters: np.ndarray) -> np.ndarray:
 
 def _normal_equations(comparison: Comparison) -> tuple[np.ndarray, np.ndarray]:
     """The information matrix and vector of the parameters, with the slices' gains eliminated."""
-    seen = (comparison.cells >= 8) & (comparison.gram[:, PREDICTED, PREDICTED] > 0)
+    seen = (comparison.cells >= LEAST_CELLS) & (comparison.gram[:, PREDICTED, PREDICTED] > 0)
     gram, count = comparison.gram[seen], comparison.cells[seen]
     if not len(gram):
         return np.zeros((_DESIGN.shape[1],) * 2), np.zeros(_DESIGN.shape[1])
@@ -90,18 +99,30 @@ class Registration:
         parameters = unstrained(np.zeros(RIGID))
         return Fit(parameters, np.inf, overlay.compare(warp(parameters)))
 
-    def fit(self, overlay: Overlay, start: np.ndarray) -> Fit:
+    def fit(self, overlay: Overlay, start: np.ndarray, doubt_above: float) -> Fit:
+        """The head stays at `start` unless the images bear out a move.
+
+        A change of contrast can be mimicked by a move, but is never explained well by one. So a
+        large move must remove much of the misfit, and any move must if the scatter that remains
+        is over `doubt_above`.
+        """
         parameters = unstrained(start)
-        still = Fit(
-            parameters, np.inf, overlay.compare(warp(parameters), sparse=bool(self._movable.any()))
-        )
         if not self._movable.any():
-            return still
-        fit = self._step(still)
-        if size_mm(fit.pose - start) > FAR_MM:
-            fit = self._search(overlay, still)
-            fit = fit._replace(comparison=overlay.compare(warp(fit.parameters), sparse=True))
-        return self._descend(overlay, fit, steps=10, sparse=False)
+            return Fit(parameters, 0.0, overlay.compare(warp(parameters)))
+        still = Fit(parameters, np.inf, overlay.compare(warp(parameters), sparse=True))
+        fit = first = self._step(still)
+        if size_mm(first.pose - start) > FAR_MM:
+            far = self._search(overlay, still)
+            far = far._replace(comparison=overlay.compare(warp(far.parameters), sparse=True))
+            if far.comparison.variance_over(still.comparison) < CONVINCING:
+                fit = far
+        fit = self._descend(overlay, fit, steps=10, sparse=False)
+        size = size_mm(fit.pose - start)
+        if size > (NOTABLE_MM if fit.comparison.scatter > doubt_above else LARGE_MM):
+            held = overlay.compare(warp(parameters))
+            if fit.comparison.variance_over(held) > CONVINCING:
+                return Fit(parameters, size, held)
+        return fit
 
     def _search(self, overlay: Overlay, fit: Fit) -> Fit:
         """Get near with a blurred pair of images, whose edges reach further."""

@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from rtdmri_server.jit.compile import kernel
-from rtdmri_server.jit.lanes import WIDTH, load, total
+from rtdmri_server.jit.lanes import WIDTH, address, load, total
 
 Parallel = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
 
 PHASES = 128
 PIECES = 4
+DIP = 0.4  # How far a value may fall below the lower of the two it lies between.
 _HALF = WIDTH // 2
 
 
@@ -50,8 +51,11 @@ def _pass(
             target = out[c, a]
             for b in range(lines):
                 at = min(max((position + b * step) >> 16, 0), last)
-                values = load(padded, b * (length + WIDTH) + at // PHASES + 1)
-                target[b] = total(values * load(taps, at % PHASES * WIDTH))
+                taken = address(padded, b * (length + WIDTH) + at // PHASES + 1)
+                value = total(load(taken, 0) * load(taps, at % PHASES * WIDTH))
+                # Ringing beside bright fluid must not reach zero, where a logarithm explodes.
+                low = min(taken[_HALF - 1], taken[_HALF])
+                target[b] = max(value, low - np.float32(DIP) * abs(low))
 
 
 def resample(image: np.ndarray, matrix: np.ndarray, parallel: Parallel) -> np.ndarray:

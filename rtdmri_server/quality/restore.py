@@ -21,7 +21,7 @@ def restore(
     bad = np.flatnonzero(findings.bad)
     if prediction is None or not prediction.same_kind:
         image = _from_neighbours(image, findings.bad)
-        return image if matrix is None else _resample(image, matrix, parallel)
+        return image if matrix is None else resample(image, matrix, parallel)
     if matrix is None:
         image = image.copy()
         prediction.write(image, findings.level, bad, parallel)
@@ -35,15 +35,9 @@ def restore(
         # Slices are replaced where they were acquired, before they spread into their neighbours.
         image = image.copy()
         image[bad] = resample(predicted, np.linalg.inv(matrix), parallel)[bad]
-    image = _resample(image, matrix, parallel)
+    image = resample(image, matrix, parallel)
     np.copyto(image, predicted, where=lost)
     return image
-
-
-def _resample(image: np.ndarray, matrix: np.ndarray, parallel: Parallel) -> np.ndarray:
-    """The kernel rings at sharp edges, which must not make a magnitude negative."""
-    out = resample(image, matrix, parallel)
-    return np.maximum(out, min(image.min(), 0), out=out)
 
 
 def _from_neighbours(image: np.ndarray, bad: np.ndarray) -> np.ndarray:
