@@ -14,8 +14,8 @@ from rtdmri_protocol.figures import Figures
 from rtdmri_protocol.messages import Affine, Message, Model, PixelType
 
 MAP_TOPICS = (
-    *("fa", "md", "ad", "rd", "s0", "mask", "gfa", "v1", "color_fa", "tensor", "odf"),
-    *("fa_error", "odf_error", "raw", "denoised"),
+    *("fa", "md", "ad", "rd", "s0", "mask", "gfa", "v1", "color_fa", "tensor"),
+    *("fa_error", "odf_error", "raw", "denoised", "odf"),
 )
 TRACKING_TOPICS = ("peaks", "fod", "tracts")
 TOPICS = ("status", "metrics", "history", *MAP_TOPICS, *TRACKING_TOPICS)

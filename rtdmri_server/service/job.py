@@ -94,7 +94,7 @@ class Job:
         with contextlib.ExitStack() as stack:
             with series.progress.attempt("the start of the scan"):
                 scan = Scan(journal.begin, settings, pool, next(iter(journal.masks("brain")), None))
-            stack.callback(_close, scan)
+            stack.callback(scan.close)
             if settings.tracking.enabled:
                 stack.enter_context(tracking.following(pool))
             while isinstance(delivery := self._next(), Delivery):
@@ -245,8 +245,3 @@ class Job:
             self._retire(*ended, exported=False)
         else:
             self._retire(*ended)
-
-
-def _close(scan: Scan) -> None:
-    with contextlib.suppress(WorkerLost):
-        scan.close()

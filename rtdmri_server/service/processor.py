@@ -19,7 +19,7 @@ class Processor:
         agenda, metrics = self._services.agenda, self._services.metrics
         agenda.work.clear()
         if not agenda.series:
-            self._services.workers.connect()
+            self._services.workers.refresh()
             agenda.work.wait(RETRY_S)
             return
         with metrics.scan_active.track_inprogress():

@@ -92,13 +92,14 @@ class Publisher:
         # Taken first and sent last, so that a status never reports results that are yet to come.
         status = self._status() if "status" in self._wanted else None
         for topic in TOPICS:
-            for state in self._take(topic):
-                self._send(topic, state)
+            # Figures never wait for more than one map to be packed.
+            for state in (*self._take("metrics"), *self._take(topic)):
+                self._send(state)
         if status:
             with self._lock:
                 body = status.model_dump() | {"latest": self._latest.copy()}
                 state = self._state("status", status.series, None, lambda: (body, {}))
-            self._send("status", state)
+            self._send(state)
 
     def _read_subscriptions(self) -> None:
         while self._socket.poll(0):
@@ -127,7 +128,8 @@ class Publisher:
                 self._latest[topic] = self._sequences[topic]
             return states
 
-    def _send(self, topic: str, state: State) -> None:
+    def _send(self, state: State) -> None:
+        topic = state.envelope["topic"]
         if state.frames is None:
             try:
                 body, arrays = state.pack()

@@ -1,10 +1,8 @@
 """The worker pool, which on a cluster may be out of reach for a while."""
 
-import contextlib
-
 import structlog
 
-from rtdmri_server.engine.pool import Pool, WorkerLost, open_pool
+from rtdmri_server.engine.pool import Pool, Tls, WorkerLost, open_pool
 from rtdmri_server.engine.warmup import warm_up
 from rtdmri_server.service.board import Board
 from rtdmri_server.service.metrics import Metrics
@@ -23,8 +21,11 @@ class Workers:
     def connect(self) -> Pool | None:
         """The warm pool, or None with the cause on the board."""
         if self.pool is None:
+            cluster = self._settings.cluster
+            ca, cert, key = cluster.tls_ca, cluster.tls_cert, cluster.tls_key
+            tls = Tls(ca, cert, key) if ca and cert and key else None
             try:
-                self.pool = open_pool(self._settings.workers, self._settings.cluster.scheduler)
+                self.pool = open_pool(self._settings.workers, cluster.scheduler, tls)
                 warm_up(self._settings, self.pool)
             except WorkerLost as error:
                 self.lose(error)
@@ -32,6 +33,12 @@ class Workers:
                 self._board.set_problem("pool", None)
                 self._metrics.pool_up.set(1)
         return self.pool
+
+    def refresh(self) -> None:
+        """Between scans: take on new workers, and mend a loss before a volume finds it."""
+        if self.pool and self.pool.changed():
+            self.close()
+        self.connect()
 
     def lose(self, error: WorkerLost) -> None:
         problem = f"no workers: {str(error).rstrip('.')}; volumes are kept until they are back"
@@ -44,5 +51,4 @@ class Workers:
     def close(self) -> None:
         pool, self.pool = self.pool, None
         if pool:
-            with contextlib.suppress(WorkerLost):
-                pool.close()
+            pool.close()

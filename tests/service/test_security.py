@@ -132,3 +132,17 @@ def test_bad_key_files_are_named(keys, tmp_path):
     (tmp_path / "a").mkdir()
     with pytest.raises(BadKey, match=r"no \.key file"):
         harness.serving(tmp_path, empty)
+
+
+@pytest.mark.parametrize(
+    ("cluster", "cause"),
+    [
+        ({"scheduler": "tcp://192.0.2.7:8786"}, "could run code"),
+        ({"scheduler": "192.0.2.7:8786"}, "must be tcp://host:port or tls://"),
+        ({"scheduler": "tls://192.0.2.7:8786", "tls_ca": "a"}, "go together"),
+        ({"tls_ca": "a", "tls_cert": "b", "tls_key": "c"}, "go together"),
+    ],
+)
+def test_settings_of_a_remote_cluster_need_tls(tmp_path, cluster, cause):
+    with pytest.raises(ValidationError, match=cause):
+        harness.make_settings(tmp_path, {"cluster": cluster})
