@@ -32,8 +32,12 @@ def air_tiles(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
         return power
     levels = power.mean(1)
     power = power[levels <= 1.7 * np.percentile(levels, 25)]
-    # A sliver of scalp hardly moves a tile's mean, but noise never reaches this far.
-    return power[power.max(1) <= 12 * np.median(power.mean(1))]
+    # A sliver of scalp hardly moves a tile's mean, but it makes the tile's pixels unlike.
+    for statistic in np.std, np.mean, np.std:
+        values = statistic(power, 1)
+        low, middle = np.percentile(values, [10, 40])
+        power = power[values <= middle + 5 * (middle - low)]
+    return power
 
 
 def measure_air(image: np.ndarray, mask: np.ndarray) -> Air | None:

@@ -36,6 +36,10 @@ class _Residuals:
         self.sums: np.ndarray | float = 0.0
         self.counts: np.ndarray | float = 0.0
 
+    @property
+    def innovation(self) -> np.ndarray:
+        return self.filter.innovation[:-1, 0].ravel()
+
 
 class NoiseLevel:
     """σ and n, in units of `unit`. Values that are given override the estimates."""
@@ -71,8 +75,8 @@ class NoiseLevel:
     ) -> None:
         """Interpolation lowers the noise, so a resampled volume counts only if few others do."""
         measured = np.clip(image.take(self._samples) / np.float32(self._unit), 0, 1e3)
-        if self._rough is None:
-            self._air = measure_air(image, self._mask)
+        if not self._weighted:  # Up to the first weighted volume, where the scalp is dimmest.
+            self._air = measure_air(image, self._mask) or self._air
         if not self._tensor.levels and not resampled:
             self._rough = min(self._roughness(image), self._rough or np.inf)
         y = np.log(np.maximum(measured, tensor.DARKEST))
@@ -85,32 +89,26 @@ class NoiseLevel:
             return
         usable = (measured > 0) & ~np.isin(self._slices, bad_slices)
         self._weighted += 1
+        # The tensor's fit gives the signal level for both filters, being the less noisy.
+        fitted = y - self._tensor.innovation / np.float32(inflations[0])
+        power = np.exp(2 * np.clip(fitted, -8, 8))
         for (residuals, _), inflation in zip(candidates, inflations, strict=True):
-            if residuals is self._tensor and len(self._quartic.levels) >= TAKE_OVER:
-                continue
-            innovation = residuals.filter.innovation[:-1, 0].ravel()
-            fitted = np.exp(np.clip(y - innovation / np.float32(inflation), -8, 8))
+            retired = residuals is not self._quartic and residuals is not self._in_charge
             wanted = not resampled or len(residuals.levels) < TAKE_OVER
-            if inflation < PREDICTED and wanted and usable.any():
-                self._measure(residuals, measured, fitted, inflation, usable)
-        self._inverse_power += (fitted**-2 - self._inverse_power) / self._weighted
+            if inflation < PREDICTED and wanted and not retired and usable.any():
+                self._measure(residuals, power, inflation, usable)
+        self._inverse_power += (1 / power - self._inverse_power) / self._weighted
         if self._air and len(self._in_charge.levels) >= TAKE_OVER:
             ratio = self._measured / (self._air.sigma / self._unit)
             if not 1 / AIR_TOLERANCE < ratio < AIR_TOLERANCE:
                 self._air = None
 
     def _measure(
-        self,
-        residuals: _Residuals,
-        measured: np.ndarray,
-        fitted: np.ndarray,
-        inflation: float,
-        usable: np.ndarray,
+        self, residuals: _Residuals, power: np.ndarray, inflation: float, usable: np.ndarray
     ) -> None:
-        # The prediction's own noise came from other directions, with other signal levels.
-        power = fitted * fitted
-        spread = 1 + (inflation - 1) * power * self._inverse_power
-        size = abs(measured - fitted) * inflation / np.sqrt(spread)
+        # ln M varies as σ/S. The prediction's noise came from other directions, with other S.
+        spread = 1 / power + (inflation - 1) * self._inverse_power
+        size = abs(residuals.innovation) / np.sqrt(spread)
         sigma = self.sigma
         for _ in range(2):
             # Near the floor, M varies less than σ: Var(M) ≈ σ²(1 − nσ²/E[M²]).

@@ -30,9 +30,9 @@ from rtdmri_server.models.qball import QballFilter
 
 GUIDE = 6
 WIDTH_VOXELS = 1.5
-TOLERANCE = 20.0
+TOLERANCE = 11.0
 """The χ² between two voxels' guides at which their weight is halved. Noise alone gives 6."""
-RESTORE = 2.0
+RESTORE = 1.5
 """A band is restored once what it lost is this many times its noise."""
 
 
