@@ -108,7 +108,7 @@ class Scan:
         watch.lap("quality")
 
         new_choice = self._choose_shells(entry)
-        if new_brain or verdict.revised:
+        if new_brain or verdict.revised or new_choice:
             self._measure_noise_again()
         else:
             self._add_to_noise(entry, verdict.image)

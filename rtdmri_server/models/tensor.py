@@ -9,17 +9,21 @@ import numpy as np
 
 from rtdmri_server.jit.blocks import Blocks, allocate
 from rtdmri_server.jit.compile import kernel
-from rtdmri_server.jit.functions import clamp, log
+from rtdmri_server.jit.functions import clamp, exp, log
 from rtdmri_server.jit.lanes import block, local, maximum, splat, where
 from rtdmri_server.jit.matrices import at, backward, dot, forward
 from rtdmri_server.models.anisotropy import fa_error, fa_gradient, factorise
-from rtdmri_server.models.kalman import SharedFilter, SharedGain
+from rtdmri_server.models.kalman import Gain, SharedFilter, SharedGain
 from rtdmri_server.models.signal import Signal, Weighting
 
 SIZE, TRIANGLE = 7, 28
 TYPICAL_MD = 0.8
 DARKEST = 0.002
 """Stands in for a pixel that has no logarithm: about one grey level."""
+ESTIMATE_NOISE = 0.3
+"""The variance of Ŝ, as a share of a measurement's."""
+MODEL_ERROR = 0.15
+"""How far tissue strays from a tensor, in ln S."""
 
 # Rows: the state's six components as tensors xx yy zz xy xz yz.
 BASIS = np.zeros((6, 6))
@@ -43,12 +47,11 @@ class TensorDesign:
         self.gain = SharedGain(np.zeros(SIZE))
         self._lowest_b, self.highest_b = np.inf, 0.0
 
-    def add(self, weighting: Weighting) -> np.ndarray:
+    def add(self, weighting: Weighting) -> tuple[np.ndarray, Gain]:
         row = design_row(weighting.b, weighting.direction)
-        self.gain.observe(row)
         self._lowest_b = min(self._lowest_b, weighting.b)
         self.highest_b = max(self.highest_b, weighting.b)
-        return row
+        return row, self.gain.observe(row)
 
     @property
     def one_shell(self) -> bool:
@@ -79,18 +82,19 @@ class TensorFilter:
         self._unweighted = None if weighted else SharedFilter(len(self.state), np.zeros(SIZE))
 
     def add(self, weighting: Weighting, signal: Signal) -> None:
-        row = self.design.add(weighting)
+        row, gain = self.design.add(weighting)
         determined = self.design.determined
         self.prior[:] = (
             0 if determined else 1e-3,
             0.5 * self.design.highest_b**2 * signal.floor_removed,
             TYPICAL_MD * (self.design.one_shell and not weighting.baseline),
         )
-        _observe(*signal, self._unweighted is None, self._observation)
+        weighted, doubt = self._unweighted is None, gain.inflation - 1
+        _observe(*signal, weighted, self.state, gain.row, doubt, self._observation)
         _update(
             self.information,
             self._observation,
-            row.astype(np.float32),
+            gain.row,
             self.prior,
             signal.variance,
             self._inside,
@@ -111,25 +115,35 @@ def _observe(
     channels: float,
     floor_removed: bool,
     weighted: bool,
+    state: np.ndarray,
+    row: np.ndarray,
+    doubt: float,
     out: np.ndarray,
 ) -> None:
-    """y and its weight.
+    """y and its weight. `doubt` is the variance of the prediction over that of a measurement.
 
-    M² − 2nσ² is an unbiased S² at any SNR, but may be negative. Taking the logarithm to first order
-    about Ŝ² keeps it unbiased, at the price of a variance that only a weighted fit can bear.
+    M² − 2nσ² is an unbiased S² at any SNR, but may be negative. Its logarithm is taken to first
+    order, at the price of a variance that only a weighted fit can bear. Ŝ shares this volume's
+    noise, so near the floor the expansion is about the filter's own prediction instead.
     """
     for index in range(len(out) - 1):
         m, s = block(measured, index)[0], block(estimate, index)[0]
-        value, weight = block(observed, index)[0], s * s
-        correction = splat(0)
+        value, power, result = block(observed, index)[0], s * s, block(out, index)
         if floor_removed and weighted:
-            floor = block(variance, index)[0] * channels
-            value, correction = s, clamp(0.5 * (m * m - 2 * floor) / weight - 0.5, -100, 100)
-            weight *= weight / (weight + floor)
-        elif floor_removed:
-            value = maximum(value, 0.5 * s)
-        result = block(out, index)
-        result[0], result[1] = log(where(value > 1e-12, value, DARKEST)) + correction, weight
+            noise, x = block(variance, index)[0], block(state, index)
+            floor, predicted = noise * channels, splat(0)
+            for i in range(SIZE):
+                predicted += x[i] * row[i]
+            spread, point = noise * (power + floor) / (power * power), log(s)
+            trust = ESTIMATE_NOISE * spread / ((ESTIMATE_NOISE + doubt) * spread + MODEL_ERROR**2)
+            point = maximum(point + trust * clamp(predicted - point, -2, 2), log(0.05 * noise) / 2)
+            power = exp(2 * point)
+            result[0] = point + clamp(0.5 * (m * m - 2 * floor) / power - 0.5, -1e3, 1e3)
+            result[1] = power * (power / (power + floor))
+        else:
+            if floor_removed:
+                value = maximum(value, 0.5 * s)
+            result[0], result[1] = log(where(value > 1e-12, value, DARKEST)), power
 
 
 @kernel

@@ -1,7 +1,7 @@
 """The noise level, from the innovations of undenoised, unweighted filters in a sample of the brain.
 
 The tensor filter has residuals from the seventh direction on, but at high b they hold model error.
-So a filter with fourth-order terms in b·g takes over once it has residuals too. Until there are
+So a filter of the Q-ball shell's harmonics takes over once it has residuals too. Until there are
 any, the level comes from the air if that is noise, or else from the roughness of the image.
 """
 
@@ -22,23 +22,31 @@ MEDIAN_ABSOLUTE, MEAN_ABSOLUTE = 0.6745, 0.7971
 """Of a standard normal variable; the mean is that of values capped at 3."""
 PREDICTED = 400.0
 """An innovation that is inflated more than this many times comes from the prior, not from noise."""
+PRIOR = np.array([0, 0, 0, 0.5, 5])
+"""The precision of harmonics of order 0 to 8. Those above 4 join in as directions allow."""
 TAKE_OVER = 3
 AIR_TOLERANCE = 1.3
 QUIETEST = 1e-5
 
+Residual = tuple[np.ndarray, np.ndarray]
+"""For each sample, |ν| scaled to the noise of one pixel, and the square of the fitted signal."""
+
 
 class _Residuals:
-    """One filter of ln M, and what its innovations say about σ."""
+    """One filter, and what its innovations say about σ."""
 
-    def __init__(self, blocks: int, size: int) -> None:
-        self.filter = SharedFilter(blocks + 1, np.zeros(size))
+    def __init__(self, blocks: int, precision: np.ndarray) -> None:
+        self.filter = SharedFilter(blocks + 1, precision)
+        self._y = aligned(blocks + 1, 1, WIDTH)
         self.levels: deque[float] = deque(maxlen=64)
         self.sums: np.ndarray | float = 0.0
         self.counts: np.ndarray | float = 0.0
 
-    @property
-    def innovation(self) -> np.ndarray:
-        return self.filter.innovation[:-1, 0].ravel()
+    def observe(self, values: np.ndarray, row: np.ndarray) -> tuple[np.ndarray, float]:
+        """The innovations, and their variance over that of the noise."""
+        self._y[:-1, 0] = values.reshape(-1, WIDTH)
+        inflation = self.filter.observe(self._y, row).inflation
+        return self.filter.innovation[:-1, 0].ravel(), inflation
 
 
 class NoiseLevel:
@@ -61,8 +69,9 @@ class NoiseLevel:
         self._samples = brain[(spread * len(brain)).astype(int)]
         self._slices = self._samples // mask[0].size
         self._grid = NoiseGrid(mask.shape, spacing_mm, self._samples)
-        self._tensor, self._quartic = _Residuals(blocks, 7), _Residuals(blocks, 22)
-        self._y = aligned(blocks + 1, 1, WIDTH)
+        self._tensor = _Residuals(blocks, np.zeros(tensor.SIZE))
+        self._harmonic = _Residuals(blocks, np.append(PRIOR[harmonics.degrees(8) // 2], 0.01))
+        self._shell_b = 0.0
         self._inverse_power = np.zeros(blocks * WIDTH, np.float32)
         self._weighted = 0
         self._squares = 0.0
@@ -79,36 +88,52 @@ class NoiseLevel:
             self._air = measure_air(image, self._mask) or self._air
         if not self._tensor.levels and not resampled:
             self._rough = min(self._roughness(image), self._rough or np.inf)
-        y = np.log(np.maximum(measured, tensor.DARKEST))
-        self._y[:-1, 0] = y.reshape(-1, WIDTH)
-        row = tensor.design_row(weighting.b, weighting.direction)
-        fourth = weighting.b**2 * harmonics.basis(np.array(weighting.direction), 4)
-        candidates = (self._tensor, row), (self._quartic, np.append(row, fourth))
-        inflations = [r.filter.observe(self._y, design).inflation for r, design in candidates]
-        if weighting.baseline:
-            return
         usable = (measured > 0) & ~np.isin(self._slices, bad_slices)
-        self._weighted += 1
-        # The tensor's fit gives the signal level for both filters, being the less noisy.
-        fitted = y - self._tensor.innovation / np.float32(inflations[0])
-        power = np.exp(2 * np.clip(fitted, -8, 8))
-        for (residuals, _), inflation in zip(candidates, inflations, strict=True):
-            retired = residuals is not self._quartic and residuals is not self._in_charge
-            wanted = not resampled or len(residuals.levels) < TAKE_OVER
-            if inflation < PREDICTED and wanted and not retired and usable.any():
-                self._measure(residuals, power, inflation, usable)
-        self._inverse_power += (1 / power - self._inverse_power) / self._weighted
+        self._weighted += not weighting.baseline
+        found = []
+        if weighting.for_tensor and self._in_charge is self._tensor:
+            found.append((self._tensor, self._tensor_residual(measured, weighting)))
+        if weighting.for_qball and not weighting.baseline:
+            found.append((self._harmonic, self._harmonic_residual(measured, weighting)))
+        for residuals, residual in found:
+            if residual and usable.any() and (not resampled or len(residuals.levels) < TAKE_OVER):
+                self._measure(residuals, *residual, usable)
         if self._air and len(self._in_charge.levels) >= TAKE_OVER:
             ratio = self._measured / (self._air.sigma / self._unit)
             if not 1 / AIR_TOLERANCE < ratio < AIR_TOLERANCE:
                 self._air = None
 
+    def _tensor_residual(self, measured: np.ndarray, weighting: Weighting) -> Residual | None:
+        y = np.log(np.maximum(measured, tensor.DARKEST))
+        row = tensor.design_row(weighting.b, weighting.direction)
+        innovation, inflation = self._tensor.observe(y, row)
+        if weighting.baseline:
+            return None
+        fitted = np.exp(np.clip(y - innovation / np.float32(inflation), -8, 8))
+        power = fitted * fitted
+        # ln M varies as σ/S, and the prediction's noise came from directions with other S.
+        spread = 1 + (inflation - 1) * power * self._inverse_power
+        self._inverse_power += (1 / power - self._inverse_power) / self._weighted
+        if inflation > PREDICTED:
+            return None
+        return abs(measured - fitted) * inflation / np.sqrt(spread), power
+
+    def _harmonic_residual(self, measured: np.ndarray, weighting: Weighting) -> Residual | None:
+        self._shell_b = self._shell_b or weighting.b
+        # The last term takes up jitter in b.
+        row = harmonics.basis(np.array(weighting.direction), 8)
+        row = np.append(row, weighting.b / self._shell_b - 1)
+        gain = self._harmonic.filter.gain
+        from_noise = 1 + float(row @ gain.noise @ row)
+        innovation, inflation = self._harmonic.observe(measured, row)
+        if inflation > PREDICTED:
+            return None
+        fitted = measured - innovation / np.float32(inflation)
+        return abs(innovation) / np.float32(np.sqrt(from_noise)), fitted * fitted
+
     def _measure(
-        self, residuals: _Residuals, power: np.ndarray, inflation: float, usable: np.ndarray
+        self, residuals: _Residuals, size: np.ndarray, power: np.ndarray, usable: np.ndarray
     ) -> None:
-        # ln M varies as σ/S. The prediction's noise came from other directions, with other S.
-        spread = 1 / power + (inflation - 1) * self._inverse_power
-        size = abs(residuals.innovation) / np.sqrt(spread)
         sigma = self.sigma
         for _ in range(2):
             # Near the floor, M varies less than σ: Var(M) ≈ σ²(1 − nσ²/E[M²]).
@@ -130,7 +155,7 @@ class NoiseLevel:
 
     @property
     def _in_charge(self) -> _Residuals:
-        return self._quartic if len(self._quartic.levels) >= TAKE_OVER else self._tensor
+        return self._harmonic if len(self._harmonic.levels) >= TAKE_OVER else self._tensor
 
     @property
     def _measured(self) -> float:
