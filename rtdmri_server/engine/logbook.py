@@ -1,13 +1,14 @@
-"""A scan's figures, warnings and advice."""
+"""A scan's figures and advice."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from rtdmri_protocol.figures import Advice, Figures, Notice
+from rtdmri_protocol.figures import Advice, Figures
 from rtdmri_protocol.messages import Begin, Volume
 from rtdmri_server.engine.maps import Maps
+from rtdmri_server.engine.notices import Notices
 from rtdmri_server.engine.settings import EngineSettings
 from rtdmri_server.models import harmonics
 from rtdmri_server.models.shells import SAME_DIRECTION, Shells
@@ -18,21 +19,25 @@ from rtdmri_server.quality.uncertainty import Design, volumes_to_target
 FEWEST_RESIDUALS = 3
 """With fewer degrees of freedom, σ is too much of a guess to advise stopping."""
 LATE_BASELINE = 6
+WORTH_REPEATING = 0.01
+"""The share of the brain that a volume must have lost."""
 OF_ONE_VOLUME = ("dropout_slices", "motion_alarm", "state_change", "fa_change", "gfa_change")
 
 
 class Logbook:
     def __init__(self, begin: Begin, settings: EngineSettings) -> None:
         self.figures: list[Figures] = []
-        self.notices: list[Notice] = []
+        self.notices = Notices(begin, settings.quality.correct)
         self._settings, self._tr_s = settings, begin.tr_s
+        self._faulty: dict[int, Figures] = {}
         self._spoilt: dict[int, Figures] = {}
-        """By position, the volumes with dropout that have not been repeated."""
+        """By position, the volumes that lost enough to be worth repeating, until they have been."""
 
     def skip(self, header: Volume) -> Figures:
         """For a volume that no model takes, the scan's state is as it was."""
         if header.kind != "derived":
-            self._warn("no_brain", f"Volume {header.index} shows no brain; it is left out.", header)
+            message = "The first volumes show no brain, and are left out."
+            self.notices.set("no_brain", message, header.index)
         state: dict[str, Any] = {"underdetermined": ("tensor",)}
         if self.figures:
             state = self.figures[-1].model_dump(exclude=set(OF_ONE_VOLUME))
@@ -67,16 +72,20 @@ class Logbook:
             residual_variance=residual and residual * unit**2,
             next_direction=design.next_direction(),
         )
-        self._note_faults(len(self.figures), figures)
+        self._note_faults(len(self.figures), figures, maps.mask)
         trusted = noise.degrees_of_freedom >= FEWEST_RESIDUALS or noise.sigma_source == "given"
         self.figures.append(figures.model_copy(update=self._advise(figures, design, trusted)))
-        self._note_encodings(header, design, shells)
+        late = design.tensor.one_shell and design.tensor_volumes >= LATE_BASELINE
+        message = "There is no baseline, so MD is assumed and FA is only a sketch."
+        self.notices.set("no_baseline", message if late else None, header.index)
+        self.notices.set("noise_level", noise.doubt, header.index)
+        self.notices.check_axes(figures, maps)
         return self.figures[-1]
 
-    def revise(self, position: int, verdict: Verdict) -> None:
+    def revise(self, position: int, verdict: Verdict, mask: np.ndarray) -> None:
         """Correct an earlier volume's figures, now that it can be judged."""
         self.figures[position] = self.figures[position].model_copy(update=self._quality(verdict))
-        self._note_faults(position, self.figures[position])
+        self._note_faults(position, self.figures[position], mask)
 
     def _quality(self, verdict: Verdict) -> dict[str, Any]:
         found: dict[str, Any] = {"dropout_slices": tuple(map(int, verdict.dropout_slices))}
@@ -92,26 +101,20 @@ class Logbook:
             }
         return found
 
-    def _note_faults(self, position: int, figures: Figures) -> None:
-        done = "corrected" if self._settings.quality.correct else "not corrected"
+    def _note_faults(self, position: int, figures: Figures, mask: np.ndarray) -> None:
         self._spoilt.pop(position, None)
-        if figures.dropout_slices:
+        was_faulty = self._faulty.pop(position, None)
+        if figures.dropout_slices or figures.motion_alarm:
+            self._faulty[position] = figures
+        if was_faulty or position in self._faulty:
+            self.notices.note_faults([self._faulty[n] for n in sorted(self._faulty)])
+        lost = np.count_nonzero(mask[list(figures.dropout_slices)])
+        if lost and lost >= WORTH_REPEATING * np.count_nonzero(mask):
             self._spoilt[position] = figures
-            self._warn("dropout", f"Slices lost signal or show spikes ({done}).", figures)
         else:
             for earlier, spoilt in list(self._spoilt.items()):
                 if earlier < position and _repeats(figures, spoilt):
                     del self._spoilt[earlier]
-        if figures.motion_alarm:
-            size = f"{figures.motion_mm:.1f} mm and {figures.motion_deg:.1f}°"
-            self._warn("motion", f"The head moved by {size} ({done}).", figures)
-
-    def _note_encodings(self, header: Volume, design: Design, shells: Shells) -> None:
-        if design.baselines:
-            self.notices = [notice for notice in self.notices if notice.code != "no_baseline"]
-        elif design.tensor_volumes >= LATE_BASELINE and design.tensor.one_shell:
-            message = "There is no baseline, so MD is assumed and FA is only a sketch."
-            self._warn("no_baseline", message, header)
 
     def _advise(self, figures: Figures, design: Design, trusted: bool) -> dict[str, Any]:
         stop, acquired = self._settings.stop, len(self.figures) + 1
@@ -132,12 +135,6 @@ class Logbook:
             "advice": advice,
             "repeat": repeat,
         }
-
-    def _warn(self, code: str, message: str, volume: Volume | Figures | None) -> None:
-        """Once for each code."""
-        if all(notice.code != code for notice in self.notices):
-            index = volume.index if volume else None
-            self.notices = [*self.notices, Notice(code=code, message=message, index=index)]
 
 
 def _identity(header: Volume) -> dict[str, Any]:

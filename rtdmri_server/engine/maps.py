@@ -11,7 +11,7 @@ from rtdmri_server.models import harmonics, tensor_maps
 
 
 class Part(NamedTuple):
-    """One slab's maps, each (blocks, components, 16). Any may be a handle that NumPy can read."""
+    """One slab's maps, each (blocks, components, 16). On a cluster, handles to them."""
 
     tensor_maps: ArrayLike
     odf_maps: ArrayLike | None
@@ -57,8 +57,10 @@ class Maps:
         values = np.empty((np.count_nonzero(self.mask), count), np.float32)
         block = voxel = 0
         for part in self.parts:
-            packed = np.asarray(getattr(part, source))
-            voxel += unpack(packed, self.inside[block:], first, values[voxel:])
+            packed, start = getattr(part, source), first
+            if not isinstance(packed, np.ndarray):
+                packed, start = packed.components(first, count), 0
+            voxel += unpack(packed, self.inside[block:], start, values[voxel:])
             block += len(packed)
         return values if count > 1 else values[:, 0]
 

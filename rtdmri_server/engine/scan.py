@@ -27,6 +27,7 @@ from rtdmri_server.noise.level import NoiseLevel
 from rtdmri_server.quality.inspector import EARLY, Inspector, Verdict
 from rtdmri_server.quality.mask import brain_mask
 
+ONE_SET_OF_MAPS = 4 * 70
 NOISE_TOLERANCE = 1.15
 """Early volumes are taken in again if σ or its floor was misjudged by more than this factor."""
 
@@ -45,12 +46,13 @@ class Brain(NamedTuple):
     from_baseline: bool
 
 
-def memory_needed(begin: Begin, settings: EngineSettings) -> int:
-    """Bytes, generously: for a brain that fills 40% of the image."""
+def memory_needed(begin: Begin, settings: EngineSettings, remote: bool = False) -> int:
+    """Bytes on this machine, for a brain that fills 40% of the image. Slabs may be `remote`."""
     voxels = math.prod(begin.shape)
     volumes = len(begin.table) if begin.table else history.MOST_VOLUMES
     images = 160 * voxels + max(8 * EARLY * voxels, min(4 * volumes * voxels, history.MOST_BYTES))
-    return images + int(0.4 * voxels) * methods.bytes_per_voxel(settings, volumes)
+    per_voxel = ONE_SET_OF_MAPS if remote else methods.bytes_per_voxel(settings, volumes)
+    return images + int(0.4 * voxels) * per_voxel
 
 
 class Scan:
@@ -88,7 +90,7 @@ class Scan:
 
     @property
     def notices(self) -> list[Notice]:
-        return self._log.notices
+        return self._log.notices.all()
 
     def update(self, header: Volume, pixels: np.ndarray) -> Update:
         """Take in one volume, whose pixels are indexed [i, j, k]."""
@@ -149,7 +151,7 @@ class Scan:
         correct = self._settings.quality.correct
         self._inspector = Inspector(mask, self._affine, correct, self._pool.map)
         for earlier in self._history:
-            self._log.revise(earlier.position, self._check(earlier, earlier.measured()))
+            self._log.revise(earlier.position, self._check(earlier, earlier.measured()), mask)
         return True
 
     def _inspect(self, entry: Entry, image: np.ndarray) -> Verdict:
@@ -163,7 +165,7 @@ class Scan:
         self._apply(verdict, entry, untouched=verdict.image is image)
         for ordinal, revised in verdict.revised.items():
             self._apply(revised, self._history[ordinal], not self._settings.quality.correct)
-            self._log.revise(self._history[ordinal].position, revised)
+            self._log.revise(self._history[ordinal].position, revised, self._brain.mask)
         return verdict
 
     @staticmethod

@@ -101,7 +101,7 @@ class Slab:
         self._starts = blocks.starts[slices.start : slices.stop + 1]
         self._own = slice(self._starts[0], self._starts[-1])
         self._window = Window(blocks, plan.mask.shape, methods.window_radii(settings, spacing))
-        self._variance, self._error = allocate(blocks), allocate(blocks)
+        self._variance, self._channels, self._error = (allocate(blocks) for _ in range(3))
         self._baseline = Baseline(blocks)
         self._denoiser = methods.make_denoiser(
             settings, blocks, self._window, spacing, self._baseline
@@ -124,12 +124,13 @@ class Slab:
         plan, weighting, watch = self._plan, job.weighting, Stopwatch(self._plan.clock)
         top = plan.held.start - self._window.radii[0]
         self._window.fill(job.image, plan.seen.start - top, plan.unit)
-        job.noise.fill(self._blocks.origin, plan.held.start, self._variance)
+        noise = self._variance, self._channels
+        job.noise.fill(self._blocks.origin, plan.held.start, self._window, *noise)
         shared = self._denoiser.shared
         if shared is not None:
             for k, images in job.borders.items():
                 shared[:, k - top] = images
-        signal = self._denoiser.filter(weighting, self._variance, job.noise.channels)
+        signal = self._denoiser.filter(weighting, *noise)
         if weighting.baseline:
             self._baseline.add(signal)
         watch.lap("lmmse")

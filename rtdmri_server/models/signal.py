@@ -29,7 +29,8 @@ class Signal(NamedTuple):
     """What the models fit: M, Ŝ, or M less its expected noise floor."""
     variance: np.ndarray
     """σ², per channel."""
-    channels: float
+    channels: np.ndarray
+    """n."""
     floor_removed: bool = False
     """`observed` is M less its floor, so it is as noisy as M and may be negative."""
 

@@ -112,7 +112,7 @@ def _observe(
     estimate: np.ndarray,
     observed: np.ndarray,
     variance: np.ndarray,
-    channels: float,
+    channels: np.ndarray,
     floor_removed: bool,
     weighted: bool,
     state: np.ndarray,
@@ -131,7 +131,7 @@ def _observe(
         value, power, result = block(observed, index)[0], s * s, block(out, index)
         if floor_removed and weighted:
             noise, x = block(variance, index)[0], block(state, index)
-            floor, predicted = noise * channels, splat(0)
+            floor, predicted = noise * block(channels, index)[0], splat(0)
             for i in range(SIZE):
                 predicted += x[i] * row[i]
             spread, point = noise * (power + floor) / (power * power), log(s)

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import ndimage
 
 from rtdmri_server.jit.compile import kernel
-from rtdmri_server.jit.lanes import WIDTH, block, load
+from rtdmri_server.jit.lanes import WIDTH, block, load, splat
+from rtdmri_server.noise.window import Window
 
 CELL_MM = 12.0
 PRIOR_SAMPLES = 2.0
@@ -20,9 +21,21 @@ class NoiseField(NamedTuple):
     cell: tuple[int, int]
     channels: float
 
-    def fill(self, origin: np.ndarray, first_slice: int, out: np.ndarray) -> None:
-        """Interpolate for the blocks at `origin`, whose slices count from `first_slice`."""
-        _interpolate(self.variance, *self.cell, origin, first_slice, out)
+    def fill(
+        self,
+        origin: np.ndarray,
+        first_slice: int,
+        window: Window,
+        variance: np.ndarray,
+        channels: np.ndarray,
+    ) -> None:
+        """Set σ² and n for the blocks at `origin`, whose slices count from `first_slice`.
+
+        `window` holds the volume, for a field that depends on it.
+        """
+        _interpolate(
+            self.variance, *self.cell, self.channels, origin, first_slice, variance, channels
+        )
 
 
 class NoiseGrid:
@@ -56,7 +69,14 @@ class NoiseGrid:
 
 @kernel
 def _interpolate(
-    variance: np.ndarray, depth: int, height: int, origin: np.ndarray, first: int, out: np.ndarray
+    variance: np.ndarray,
+    depth: int,
+    height: int,
+    n: float,
+    origin: np.ndarray,
+    first: int,
+    out: np.ndarray,
+    channels: np.ndarray,
 ) -> None:
     row, plane = variance.shape[2], variance.shape[1] * variance.shape[2]
     for index in range(len(origin)):
@@ -66,3 +86,4 @@ def _interpolate(
         near += (load(variance, corner + row) - near) * (j % height / height)
         far += (load(variance, corner + plane + row) - far) * (j % height / height)
         block(out, index)[0] = near + (far - near) * (k % depth / depth)
+        block(channels, index)[0] = splat(n)

@@ -112,8 +112,10 @@ class NoiseLevel:
         fitted = np.exp(np.clip(y - innovation / np.float32(inflation), -8, 8))
         power = fitted * fitted
         # ln M varies as σ/S, and the prediction's noise came from directions with other S.
-        spread = 1 + (inflation - 1) * power * self._inverse_power
-        self._inverse_power += (1 / power - self._inverse_power) / self._weighted
+        # At the floor, that variance stops growing.
+        softened = power + 2 * self.sigma**2
+        spread = 1 + (inflation - 1) * softened * self._inverse_power
+        self._inverse_power += (1 / softened - self._inverse_power) / self._weighted
         if inflation > PREDICTED:
             return None
         return abs(measured - fitted) * inflation / np.sqrt(spread), power
@@ -190,6 +192,11 @@ class NoiseLevel:
     @property
     def residual_variance(self) -> float | None:
         return self._squares / self.degrees_of_freedom if self.degrees_of_freedom else None
+
+    @property
+    def doubt(self) -> str | None:
+        """Why the estimate may be wrong, for estimators that can tell."""
+        return None
 
     def field(self) -> NoiseField:
         if self.sigma_source != "tissue":

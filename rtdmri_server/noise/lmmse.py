@@ -46,7 +46,7 @@ class Lmmse:
         window = self.window
         _moments(window.image, window.starts, window.taps, self._weights, self.moments)
 
-    def filter(self, weighting: Weighting, variance: np.ndarray, channels: float) -> Signal:
+    def filter(self, weighting: Weighting, variance: np.ndarray, channels: np.ndarray) -> Signal:
         """Filter the volume that is in the window."""
         self.take_moments()
         images = self.measured, self.estimate, self._unbiased
@@ -81,7 +81,7 @@ def _estimate(
     starts: np.ndarray,
     moments: np.ndarray,
     variance: np.ndarray,
-    channels: float,
+    channels: np.ndarray,
     measured: np.ndarray,
     estimate: np.ndarray,
     unbiased: np.ndarray,
@@ -89,7 +89,7 @@ def _estimate(
     for index in range(len(starts)):
         m, noise = load(image, starts[index]), block(variance, index)[0]
         excess, spread = block(moments, index)[0], block(moments, index)[1]
-        floor, mean = noise * channels, m * m + excess
+        floor, mean = noise * block(channels, index)[0], m * m + excess
         gain = clamp(1 - 4 * noise * maximum(mean - floor, floor) / maximum(spread, 0), 0, 1)
         power = maximum(mean - 2 * floor - gain * excess, noise * FLOOR**2)
         s = sqrt(power)
