@@ -161,9 +161,7 @@ class Sender:
                 self._reconnect()
                 raise
             self._reconnect()
-            cause = (
-                "it hung up, so it stopped or the keys are wrong" if hung_up else "is it running?"
-            )
+            cause = "it hung up; check the port and keys" if hung_up else "is it running?"
             silence = f"no answer from the server at {self.endpoint}: {cause}"
             if time.monotonic() >= deadline:
                 raise Unreachable(silence)

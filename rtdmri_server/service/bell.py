@@ -17,12 +17,9 @@ class Bell:
         with contextlib.suppress(OSError):  # it is ringing already, or nobody listens any more
             self._rope.send(b"!")
 
-    def hush(self) -> bool:
-        """Whether it was ringing."""
-        try:
-            return bool(self._ear.recv(4096))
-        except BlockingIOError:
-            return False
+    def hush(self) -> None:
+        with contextlib.suppress(BlockingIOError):
+            self._ear.recv(4096)
 
     def close(self) -> None:
         self._rope.close()

@@ -31,10 +31,16 @@ class Board:
         return self._problems.copy()
 
     def set_problem(self, subject: str, problem: str | None) -> None:
+        if problem == self._problems.get(subject):
+            return
         if problem is None:
-            self._problems.pop(subject, None)
+            del self._problems[subject]
         else:
             self._problems[subject] = problem
+        self._bell.ring()
+
+    def changed(self) -> None:
+        """Something on the agenda has."""
         self._bell.ring()
 
     def show(self, series: Series) -> None:

@@ -30,3 +30,4 @@ class Ingest:
             self._socket.send_multipart([*route, codec.pack(reply)])
         if not self._socket.poll(0):  # a sender whose request is queued is not silent
             self._intake.expire(time.monotonic())
+            self._intake.watch_disk(time.monotonic())

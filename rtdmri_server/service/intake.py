@@ -28,6 +28,7 @@ from rtdmri_server.service.regions import load_regions
 from rtdmri_server.service.settings import Settings
 
 MOST_OPEN = 8
+REFUSING_S = 10.0
 BY_SENDER = ("complete", "aborted")
 
 log = structlog.get_logger()
@@ -50,6 +51,7 @@ class Intake:
         self._metrics = metrics
         self._mask = mask
         self._disk_works = True
+        self._refusing_until = 0.0
         self._finished: Journal | None = None
 
     def handle(self, frames: Sequence[codec.Buffer], peer: bytes = b"") -> Ack | Error:
@@ -79,6 +81,18 @@ class Intake:
                     self._give_up(series, "timeout")
                 elif series.is_open and series is not pending[-1] and silent_s > 1.5 * tr_s + 1:
                     self._give_up(series, "superseded")
+
+    def watch_disk(self, now: float) -> None:
+        """Keep the board true while no sender is trying, so that a full disk shows beforehand."""
+        try:
+            self._check_disk(0)
+        except Refused as refusal:
+            self._board.set_problem("ingest", refusal.message)
+        except OSError as error:
+            self._board.set_problem("ingest", f"state_dir cannot be used: {error.strerror}")
+        else:
+            if now > self._refusing_until:
+                self._board.set_problem("ingest", None)
 
     def _store(
         self,
@@ -228,13 +242,16 @@ class Intake:
 
     def _check_disk(self, size: int) -> None:
         if self._agenda.store.free_bytes() - size < 1e6 * self._settings.ingest.min_free_mb:
-            message = "the server's disk is full: less than ingest.min_free_mb would be left"
+            message = (
+                "the server's disk is full, down to ingest.min_free_mb, so volumes are refused"
+            )
             raise Refused(Code.DISK_FULL, None, message)
 
     def _stored(self) -> None:
         self._disk_works = True
         self._agenda.work.set()
         self._board.set_problem("ingest", None)
+        self._board.changed()
 
     def _refuse(self, error: Exception) -> Error:
         if isinstance(error, Refused):
@@ -247,7 +264,8 @@ class Intake:
             log.error("ingest failed on a message", exc_info=error)
             refusal = Refused(Code.INTERNAL_ERROR, None, "the server failed; see its log")
         if refusal.code in (Code.DISK_FULL, Code.STORAGE_ERROR):
-            self._board.set_problem("ingest", f"volumes are being refused: {refusal.message}")
+            self._board.set_problem("ingest", refusal.message)
+            self._refusing_until = time.monotonic() + REFUSING_S
         log.warning("refused", code=refusal.code, field=refusal.field, cause=refusal.message)
         self._metrics.refusals.labels(refusal.code).inc()
         retry = refusal.code in TEMPORARY

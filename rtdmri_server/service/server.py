@@ -96,7 +96,9 @@ class Server:
         board.set_problem("resume", "; ".join(agenda.resume(crashed=bool(crash))) or None)
         results = publisher.Publisher(outlet, bell, board.status, metrics)
         run(results.loop)
-        run(ingest.Ingest(inlet, Intake(settings, agenda, board, metrics, self._mask)).loop)
+        intake = Intake(settings, agenda, board, metrics, self._mask)
+        intake.watch_disk(time.monotonic())
+        run(ingest.Ingest(inlet, intake).loop)
 
         log.info("preparing kernels; the first start compiles them, in about a minute")
         workers = enter(contextlib.closing(Workers(settings, board, metrics)))
@@ -148,13 +150,8 @@ class Server:
         """Why a scan that began now would not be stored and shown, if it would not."""
         if not self._warm:
             return "starting"
-        try:
-            if self.store.free_bytes() < 1e6 * self.settings.ingest.min_free_mb:
-                return "the disk has less than ingest.min_free_mb free"
-        except OSError as error:
-            return f"state_dir is gone: {error.strerror}"
-        problems = self._board.problems
-        return self.unhealthy() or problems.get("pool") or problems.get("export")
+        problems = (text for subject, text in self._board.problems.items() if subject != "resume")
+        return self.unhealthy() or next(problems, None)
 
     def wait_finished(self, series: str, timeout_s: float | None = None) -> Path:
         """The output folder of the newest scan with this id. Raises ScanFailed or TimeoutError."""

@@ -77,6 +77,11 @@ def test_patience_runs_out(router):
         begin(sender)
 
 
+def test_a_frame_past_the_limit_is_refused_before_it_is_sent(router):
+    with Sender(router.last_endpoint.decode()) as sender, pytest.raises(Refused, match="too_large"):
+        sender.exchange({}, np.zeros(2**29 + 1, np.uint8).data)
+
+
 def test_a_malformed_endpoint_is_named():
     with pytest.raises(ValueError, match="'scanner:5550' is not an endpoint"):
         Sender("scanner:5550")

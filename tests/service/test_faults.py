@@ -67,6 +67,15 @@ def test_a_full_disk_refuses_and_the_sender_waits_for_room(
     assert results(server.wait_finished(series, TIMEOUT_S)) == undisturbed
 
 
+def test_a_full_disk_shows_before_any_sender_comes_and_clears_by_itself(tmp_path, monkeypatch):
+    monkeypatch.setattr(Store, "free_bytes", lambda _: 0)
+    with harness.serving(tmp_path) as server:
+        assert "disk is full" in server.unready()
+        monkeypatch.undo()
+        harness.wait_status(server, lambda status: not status.problems)
+        assert get(server.metrics_address, "/readyz")[0] == 200
+
+
 @pytest.mark.parametrize(
     ("number", "code"), [(errno.ENOSPC, "disk_full"), (errno.EIO, "storage_error")]
 )
