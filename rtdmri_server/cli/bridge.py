@@ -2,7 +2,6 @@
 
 import os
 import signal
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from hashlib import sha256
@@ -25,7 +24,8 @@ from rtdmri_server.cli.options import (
     To,
     load_keys,
 )
-from rtdmri_server.service.settings import is_local, split_address
+from rtdmri_server.service.logs import configure_logging
+from rtdmri_server.service.settings import LogSettings, is_local, split_address
 from rtdmri_simulator.bridges.state import claim
 from rtdmri_simulator.recording import InputError
 
@@ -207,14 +207,7 @@ def _listening(bind: str) -> Iterator[tuple[str, int]]:
 @contextmanager
 def _running(state_dir: Path) -> Iterator[None]:
     """A stop may come at any moment: a bridge's state is always fit to resume from."""
-    structlog.configure(
-        processors=[
-            structlog.processors.add_log_level,
-            structlog.processors.TimeStamper(fmt="iso"),
-            structlog.dev.ConsoleRenderer(colors=sys.stderr.isatty(), sort_keys=False),
-        ],
-        logger_factory=structlog.PrintLoggerFactory(sys.stderr),
-    )
+    configure_logging(LogSettings())
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with claim(state_dir):

@@ -15,6 +15,7 @@ from rtdmri_simulator.readers.dicom.headers import Header, Incomplete, read_head
 # but so may a finished one on a file system that compresses.
 HOLE_SETTLE_S = 10.0
 RETRY_S = 1.0
+STALLED_S = 10.0
 
 log = structlog.get_logger()
 
@@ -25,6 +26,7 @@ class _Candidate:
     due: float
     header: Header | None = None
     complained: bool = False
+    short: bool = False
 
 
 class Arrivals:
@@ -62,7 +64,10 @@ class Arrivals:
             candidate.header = read_header(path)
             candidate.due += HOLE_SETTLE_S if _has_hole(path) else self._settle_s
         except Incomplete:
-            pass
+            if not candidate.short:
+                candidate.short, candidate.due = True, time.monotonic() + STALLED_S
+                return
+            log.warning("a DICOM file is truncated or damaged", bytes=candidate.stamp[0])
         except OSError as error:  # an SMB writer's lock, say, which ends without a change
             if not candidate.complained and not isinstance(error, FileNotFoundError):
                 log.warning("a file cannot be read; still trying", cause=error.strerror)

@@ -49,14 +49,14 @@ class Feed:
         self._last: FileSet | None = None
         self._diffusion = False
         self._numbered_without_gaps = True
-        self._new_files = False
+        self._grouped = self._grouped_when_quiet = False
         self._restarts = 0
 
     def add(self, file: Header, now: float) -> None:
         if not file.signal or self._grouper.add(file):
             self.last_file_at = now
-        self._diffusion |= file.diffusion
-        self._new_files = True
+        self._diffusion |= file.signal and file.diffusion
+        self._grouped = self._grouped_when_quiet = False
         self._deferred.clear()
         self.tr_s = file.tr_s or self.tr_s
 
@@ -77,14 +77,13 @@ class Feed:
         """Send what is ready. With `final`, wait for nothing more."""
         if not self._diffusion:
             return
-        if self._new_files or final:
-            found = self._grouper.take(final)
+        quiet = now - self.last_file_at >= REORDER_QUIET_S
+        if final or not (self._grouped_when_quiet if quiet else self._grouped):
+            found = self._grouper.take(quiet, final)
             self._complete += found
             self._pending |= dict.fromkeys(found, now)
-        elif not self._pending:
-            return
-        self._new_files = False
-        while True:
+            self._grouped, self._grouped_when_quiet = True, quiet
+        while self._pending:
             try:
                 return self._send_pending(now, final)
             except _StartOver:
@@ -183,10 +182,12 @@ class Feed:
         record = self.record
         if record.ended:
             self._log.warning("a volume came after the end; the whole series goes again")
+            record.begin, record.volumes = None, []
             raise _StartOver
         record.begin = record.begin or self._describe(volume, file)
         if not volume.shares_grid_with(record.begin.shape, np.array(record.begin.affine)):
-            raise Unconvertible("it is on another grid than the series' first volume")
+            self._log.warning("volume left out: not on the first's grid", instance=file.instance)
+            return
         if key not in record.volumes:
             record.volumes.append(key)
             self._ledger.save(record)

@@ -2,6 +2,7 @@
 
 import ipaddress
 import logging
+import socket
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -80,6 +81,13 @@ def checked_title(option: str, title: str) -> str:
     return title
 
 
+def _hurry(event: Any) -> None:
+    """Nagle's algorithm against delayed acknowledgements would cost each slice 40 ms."""
+    for option in ("TCP_NODELAY", "TCP_QUICKACK"):  # Linux forgets the second after each read
+        if hasattr(socket, option):
+            event.assoc.dul.socket.socket.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), 1)
+
+
 class StoreBridge:
     """Listens from the moment it is made. The spool holds identifiable images for `keep_s`."""
 
@@ -110,6 +118,8 @@ class StoreBridge:
         for storage in STORAGE_CLASSES:
             self._entity.add_supported_context(storage, list(TRANSFER_SYNTAXES))
         handlers: list[Any] = [
+            (evt.EVT_CONN_OPEN, _hurry),
+            (evt.EVT_DATA_RECV, _hurry),
             (evt.EVT_REQUESTED, self._admit),
             (evt.EVT_DATA_RECV, self._count),
             (evt.EVT_C_STORE, self._store),

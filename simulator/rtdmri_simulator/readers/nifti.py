@@ -50,6 +50,9 @@ def read_nifti(
     sidecar = _sidecar(path)
     pixels = stored_pixels(path, image).reshape((*shape[:3], -1), order="F")
     volumes = [pixels[..., index] for index in range(len(table))]
+    if pixels.dtype.kind == "f" and not all(np.isfinite(volume).all() for volume in volumes):
+        _log.warning("%s has pixels that are NaN or infinite: they are read as zero.", path)
+        volumes = [np.nan_to_num(volume, posinf=0, neginf=0) for volume in volumes]
     from_ge = str(sidecar.get("Manufacturer", "")).upper().startswith("GE")
     return Recording(
         volumes=volumes,

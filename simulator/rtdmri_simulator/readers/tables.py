@@ -9,13 +9,13 @@ from typing import Literal
 
 import numpy as np
 
+from rtdmri_protocol.limits import MAX_B
 from rtdmri_protocol.messages import Encoding
 from rtdmri_simulator.readers.dvs import is_vector_set, parse_vector_set
 from rtdmri_simulator.readers.kinds import BASELINE_B, ZERO_LENGTH, encoding, fsl_axes
 from rtdmri_simulator.readers.text import Grid, read_grid, read_text
 from rtdmri_simulator.recording import InputError
 
-MAX_B = 200_000.0
 # Rounding to two decimals changes a unit vector's length by less than this.
 UNIT_TOLERANCE = 0.01
 

@@ -102,7 +102,7 @@ def _describe(file, pixels, identity, name):
 
 def _weight(file, vendor, n, b, vector, axes, slices, volumes):
     if vendor == "siemens":
-        file.AcquisitionNumber = n + 1
+        file.AcquisitionNumber, file.SequenceName = n + 1, f"*ep_b{b:.0f}"
         block = file.private_block(0x0019, "SIEMENS MR HEADER", create=True)
         block.add_new(0x0C, "IS", int(b))
         if b:

@@ -122,6 +122,13 @@ def test_other_images_are_named(pixels, cause, tmp_path):
         read_nifti(write(tmp_path, nib.Nifti1Image(pixels, AFFINE)))
 
 
+def test_pixels_that_are_not_finite_become_zero_with_a_warning(tmp_path, caplog):
+    pixels = np.where(PIXELS > 300, np.nan, PIXELS)
+    recording = read_nifti(write(tmp_path, nib.Nifti1Image(pixels, AFFINE)))
+    np.testing.assert_array_equal(np.stack(recording.volumes, axis=-1), PIXELS * (PIXELS <= 300))
+    assert "NaN" in caplog.text
+
+
 def test_a_mask_is_turned_to_the_scans_axes_but_never_resampled(tmp_path):
     recording, path = read_nifti(write(tmp_path)), tmp_path / "mask.nii"
     mask = PIXELS[..., 0] > 250

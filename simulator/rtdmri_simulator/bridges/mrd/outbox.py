@@ -29,7 +29,6 @@ class Outbox:
         self.begin = begin
         self.count = 0
         self.failure: str | None = None
-        self.done = threading.Event()
         self._folder, self._connect = folder, connect
         self._queue: queue.SimpleQueue[Path | None] = queue.SimpleQueue()
         self._log = log.bind(series=begin.series)
@@ -42,16 +41,13 @@ class Outbox:
         return cls(folder, begin, connect)
 
     @classmethod
-    def resume_all(cls, root: Path, connect: Callable[[], Sender]) -> list[Self]:
+    def resume_all(cls, root: Path, connect: Callable[[], Sender]) -> None:
         """Deliver and end the series that an earlier run left behind."""
-        outboxes = []
         for path in sorted(root.glob(f"*/{_BEGIN}"), key=lambda path: path.stat().st_mtime):
             outbox = cls(path.parent, Begin.model_validate_json(path.read_bytes()), connect)
             for volume in sorted(path.parent.glob("[0-9]*.npz")):
                 outbox._queue.put(volume)
             outbox.end()
-            outboxes.append(outbox)
-        return outboxes
 
     def put(self, pixels: np.ndarray, encoding: Encoding) -> None:
         buffer = io.BytesIO()
@@ -72,8 +68,6 @@ class Outbox:
         except (Refused, Unreachable, OSError) as error:
             self.failure = str(error)
             self._log.error("series not delivered; kept for the next start", cause=self.failure)
-        finally:
-            self.done.set()
 
     def _deliver(self) -> None:
         sent: list[Path] = []

@@ -10,11 +10,13 @@ from typing import Any
 import dcm2niix
 import nibabel as nib
 import numpy as np
+from nibabel.spatialimages import HeaderDataError
 
 from rtdmri_protocol.messages import Encoding
 from rtdmri_simulator.readers.dicom.grouping import FileSet
 from rtdmri_simulator.readers.kinds import BASELINE_B, encoding, fsl_axes, is_brighter, same_grid
 from rtdmri_simulator.readers.nifti import stored_pixels
+from rtdmri_simulator.recording import InputError
 
 TIMEOUT_S = 120
 
@@ -127,7 +129,10 @@ def _dcm2niix(*volumes: FileSet) -> list[Converted]:
         images = sorted(out.glob("*.nii"), key=lambda path: (len(path.name), path.name))
         if status or not images:
             raise Unconvertible(f"dcm2niix could not convert them (exit status {status})")
-        return _load(images[0])
+        try:
+            return _load(images[0])
+        except (InputError, ValueError, HeaderDataError):
+            raise Unconvertible("their pixels, geometry or weighting make no sense") from None
 
 
 def _require(paths: list[Path]) -> None:
@@ -137,8 +142,8 @@ def _require(paths: list[Path]) -> None:
 
 def _load(path: Path) -> list[Converted]:
     image: Any = nib.load(path, mmap=False)
-    if image.get_data_dtype().kind not in "uif":
-        raise Unconvertible("they are colour images")
+    if np.linalg.matrix_rank(np.asarray_chkfinite(image.affine)) < 4:
+        raise ValueError("singular affine")
     pixels = stored_pixels(path, image).reshape((*(*image.shape, 1)[:3], -1), order="F")
     table: list[Encoding | None] = [None] * pixels.shape[3]
     if path.with_suffix(".bval").exists() and path.with_suffix(".bvec").exists():

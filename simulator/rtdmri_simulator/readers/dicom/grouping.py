@@ -27,7 +27,7 @@ class FileSet:
 
 def order_of(file: Header) -> tuple[Any, ...]:
     """Sorts files into the order of acquisition. The first item orders the volumes."""
-    return (file.facts.counters or (file.instance,), file.instance, file.key)
+    return (file.facts.counters or (file.instance,), file.acquisition, file.instance, file.key)
 
 
 class Grouper:
@@ -62,8 +62,11 @@ class Grouper:
         """The same volume, with each file where it was last seen."""
         return FileSet(tuple(self.files[file.key] for file in volume.files))
 
-    def take(self, final: bool = False) -> list[FileSet]:
-        """The volumes completed since the last call. `final` says that no more files will come."""
+    def take(self, quiet: bool = False, final: bool = False) -> list[FileSet]:
+        """The volumes completed since the last call.
+
+        `quiet` says that no file is on its way just now, and `final` that no more will come.
+        """
         found = [FileSet((file,)) for file in self.loose.values() if file.position is None]
         if count := self._slice_count(final):
             alike = defaultdict(list)
@@ -73,7 +76,7 @@ class Grouper:
                     label = (file.facts.label, round((file.facts.b or 0) / 50))
                     alike[file.facts.counters or label].append(file)
             for files in alike.values():
-                found += self._volumes(files, count, final)
+                found += self._volumes(files, count, quiet or final)
             if final:
                 found += self._by_number_alone(found, count)
         for volume in found:
@@ -85,16 +88,17 @@ class Grouper:
         seen = len(self._positions)
         if self._slices:
             return self._slices
-        if self._stated >= seen:
-            # A series may be exported in part: then every position has come more than once.
-            in_part = final and len(self.files) >= 2 * seen and len(self.loose) == len(self.files)
-            return seen if in_part else self._stated
-        # Nothing is stated. The first volume is whole once the next number repeats a position.
+        # The first volume is whole once the next number repeats one of its positions.
         opening = [self._position_of.get(self._origin + n) for n in range(seen + 1)]
-        repeats = seen > 1 and None not in opening and len(set(opening[:-1])) == seen
-        return seen if repeats or final else 0
+        if seen > 1 and None not in opening and len(set(opening[:-1])) == seen:
+            return seen
+        if self._stated < seen:
+            return seen if final else 0
+        # A series may be exported in part: then every position has come more than once.
+        in_part = final and len(self.files) >= 2 * seen and len(self.loose) == len(self.files)
+        return seen if in_part else self._stated
 
-    def _volumes(self, files: list[Header], count: int, final: bool) -> Iterator[FileSet]:
+    def _volumes(self, files: list[Header], count: int, quiet: bool) -> Iterator[FileSet]:
         """Split equally weighted slices into volumes, never mixing two repeats."""
         if len(files) < count:
             return
@@ -111,7 +115,7 @@ class Grouper:
         for row in zip(*columns.values(), strict=False):
             steps = {b - a for a, b in pairwise(sorted(file.instance for file in row))}
             in_step = self._numbered_by_slice and count > 2 and len(steps) == 1
-            if in_step or (level and (final or row[0].facts.counters)):
+            if in_step or (level and (quiet or row[0].facts.counters)):
                 yield FileSet(row)
 
     def _blocks(self, files: Iterable[Header], count: int) -> Iterator[FileSet]:

@@ -11,6 +11,7 @@ from pydicom import Dataset
 from pydicom.dataelem import RawDataElement
 from pydicom.multival import MultiValue
 
+from rtdmri_protocol.limits import MAX_B
 from rtdmri_simulator.readers.dicom.vendors import Facts, facts, item, number, numbers
 from rtdmri_simulator.readers.kinds import BASELINE_B
 
@@ -41,6 +42,7 @@ class Header:
     key: str
     series: str
     series_number: int
+    acquisition: int
     instance: int
     position: tuple[float, ...] | None
     b_values: tuple[float | None, ...]
@@ -71,11 +73,11 @@ def read_header(path: Path) -> Header | None:
             if _has_all_pixels(dataset, os.fstat(file.fileno()).st_size):
                 return _header(path, dataset)
             sop_class = dataset.get("SOPClassUID") or dataset.file_meta.MediaStorageSOPClassUID
+            if "MR Image" not in sop_class.name:
+                return None
         except Exception as error:  # pydicom has no one type for a damaged file
             raise Incomplete from error
-    if "MR Image" in sop_class.name:
-        raise Incomplete
-    return None
+    raise Incomplete
 
 
 def _has_all_pixels(dataset: Dataset, size: int) -> bool:
@@ -122,9 +124,10 @@ def _header(path: Path, dataset: Dataset) -> Header:
             *(dataset.get(name) for name in ("EchoNumbers", "Rows", "Columns")),
         ),
         series_number=series_number,
+        acquisition=int(number(dataset, 0x00200012, "IS") or 0),
         instance=instance,
         position=None if whole else position,
-        b_values=tuple(volume.b for volume in found),
+        b_values=tuple(v.b if 0 <= (v.b or 0) <= MAX_B else None for v in found),
         facts=found[0],
         tr_s=tr_ms / 1000 if tr_ms and tr_ms > 0 else None,
         planned_volumes=int(number(dataset, 0x00200105, "IS") or 0),

@@ -137,6 +137,9 @@ def _converted(path: Path, sets: list[FileSet]) -> list[Converted]:
             f"{path} has unreadable DICOM files: {error}; export the series again, uncompressed."
         ) from None
     volumes = [volume for result in results for volume in result]
+    if volumes[-1].pixels.shape[2] < volumes[0].pixels.shape[2]:
+        _log.warning("%s: the last volume lacks slices, and is left out.", path)
+        volumes.pop()
     if len(volumes) < 2:
         raise InputError(f"{path} holds a single volume; give the whole diffusion series.")
     for index, volume in enumerate(volumes):

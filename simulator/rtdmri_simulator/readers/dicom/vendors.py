@@ -71,7 +71,7 @@ def _siemens(dataset: Dataset, b: float | None, label: tuple[Any, ...]) -> Facts
     if b is None and (match := re.search(r"ep_b(\d+)", name)):
         b = float(match[1])
     label += (name, number(dataset, 0x00200012, "IS"))
-    return Facts(b, label, slices=_siemens_slices(dataset))
+    return Facts(b, label, slices=_siemens_slices(dataset), announced="ep_b" in name)
 
 
 def _csa(dataset: Dataset) -> tuple[float | None, tuple[Any, ...]]:

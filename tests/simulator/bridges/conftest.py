@@ -1,0 +1,11 @@
+import pytest
+
+from tests.harness import PLAIN, serving
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    state_dir = tmp_path_factory.mktemp("server")
+    with serving(state_dir, PLAIN) as running:
+        running.state_dir = state_dir
+        yield running
