@@ -9,7 +9,7 @@ from rtdmri_server.console.scan import Harmonics
 from rtdmri_server.models.harmonics import basis, count, hemisphere
 
 HALF_MESH = 320
-SMALLEST = 0.3
+SMALLEST = 0.35
 
 
 @cache
@@ -41,7 +41,7 @@ def radii(harmonics: Harmonics, voxels: np.ndarray, min_max: bool) -> np.ndarray
         np.arange(0, len(harmonics.rows), 1 + len(harmonics.rows) // 2000)
     )
     strong = np.percentile(_anisotropy(sample), 90) if len(sample) else 0
-    size = (_anisotropy(coefficients) / max(strong, 1e-6)).clip(SMALLEST, 1)
+    size = np.sqrt(_anisotropy(coefficients) / max(strong, 1e-6)).clip(SMALLEST, 1)
     return np.rint(255 * values * size[:, None]).astype(np.uint8)
 
 

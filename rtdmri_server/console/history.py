@@ -11,6 +11,8 @@ from rtdmri_server.console.scan import Facts
 
 SHELL_GAP = 100.0
 MAX_SHELLS = 4
+# A smaller change or error is rounding, in a map that is still empty.
+LEAST_ON_LOG = 1e-6
 
 
 @dataclass(frozen=True)
@@ -87,10 +89,12 @@ def charts(facts: Facts) -> list[Chart]:
 
 
 def dropout(facts: Facts) -> dict[str, Any]:
-    """The slice-by-volume grid: how many slices there are, and each bad (volume, slice)."""
+    """The slice-by-volume grid: its rows, and each bad cell's column, slice and volume index."""
     return {
         "slices": facts.shape[2] if facts.shape else 0,
-        "cells": [(n, k) for n, each in enumerate(facts.figures) for k in each.dropout_slices],
+        "cells": [
+            (n, k, each.index) for n, each in enumerate(facts.figures) for k in each.dropout_slices
+        ],
     }
 
 
@@ -105,7 +109,7 @@ def directions(facts: Facts) -> dict[str, Any]:
         return [*(round(x, 4) for x in each.direction), int(np.searchsorted(tops, each.b))]
 
     latest = facts.latest
-    repeat = set(latest.repeat) if latest else set()
+    repeat = set(latest.repeat) if latest and latest.advice == "repeat" else set()
     return {
         "shells": [_shell_name(shell) for shell in shells],
         "done": [point(each) for each in done],
@@ -140,7 +144,9 @@ def _chart(
     forecast: int | None = None,
 ) -> Chart:
     def shown(value: float | None) -> float | None:
-        return None if value is None or (log and value <= 0) else float(f"{value:.4g}")
+        return (
+            None if value is None or value < (LEAST_ON_LOG if log else 0) else float(f"{value:.4g}")
+        )
 
     columns = [[shown(getattr(each, key)) for each in facts.figures] for _, key, _ in fields]
     known = {label: value for label, value in limits.items() if value}
@@ -161,18 +167,21 @@ def _chart(
         name,
         title,
         lines,
-        [
-            Mark(f"{tick:.3g}" if tick < 1000 else f"{tick / 1000:.3g}k", height(tick))
-            for tick in ticks
-        ],
+        [Mark(_tick_label(tick), height(tick)) for tick in ticks],
         [Mark(label, height(value)) for label, value in known.items()],
         alarm,
         forecast,
     )
 
 
+def _tick_label(value: float) -> str:
+    if 0 < value < 0.001:
+        return f"{value:.0e}".replace("e-0", "e-")
+    return f"{value:.4g}" if value < 10_000 else f"{value / 1000:.3g}k"
+
+
 def _linear_ticks(values: list[float]) -> list[float]:
-    top = 1.1 * max(values, default=0.9)
+    top = 1.1 * max([*values, LEAST_ON_LOG] if values else [0.9])
     power = 10.0 ** math.floor(math.log10(top / 3))
     step = next(n * power for n in (1, 2, 2.5, 5, 10, 20) if 3 * n * power >= top)
     return [n * step for n in range(math.ceil(top / step) + 1)]

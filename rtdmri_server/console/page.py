@@ -101,7 +101,7 @@ def _describe(facts: Facts, live: bool) -> Parts:
     return {
         "phase": facts.phase,
         "series": facts.series,
-        "description": facts.description,
+        "title": facts.title,
         "folder": facts.folder,
         "shape": facts.shape,
         "spacing_mm": spacing,
@@ -110,7 +110,12 @@ def _describe(facts: Facts, live: bool) -> Parts:
         "planned": facts.expected,
         "span": history.span(facts),
         "volumes": [
-            (each.kind, each.b, each.motion_alarm, len(each.dropout_slices))
+            {
+                "index": each.index,
+                "kind": each.kind,
+                "b": each.b,
+                "flawed": each.motion_alarm or bool(each.dropout_slices),
+            }
             for each in facts.figures
         ],
         "underdetermined": facts.latest.underdetermined if facts.latest else (),

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from PIL import Image as Bitmap
 
+from rtdmri_protocol import Notice
 from rtdmri_server.console import answers, history
 from rtdmri_server.console.catalogue import DISPLAYS, Display
 from rtdmri_server.console.grid import Grid
@@ -23,6 +24,7 @@ from rtdmri_server.console.templating import render
 # Each plane's name, and the patient's sides at its left, top, right and bottom.
 PLANES = {2: ("Axial", "RALP"), 1: ("Coronal", "RSLI"), 0: ("Sagittal", "ASPI")}
 SMALL_MAPS = ("fa", "md", "ad", "rd", "gfa", "s0", "fa_error", "odf_error")
+MODELS = {"tensor": "the tensor has", "qball": "the ODFs have"}
 MOSAIC_SLICES = 8
 LARGE, SMALL, TRACTS = 440, 200, 520
 
@@ -77,6 +79,7 @@ def write_report(folder: Path) -> None:
             "Quality": answers.quality(facts),
             "Precision": answers.advice(facts),
         },
+        warnings=_warnings(facts),
         key_figures=_key_figures(facts),
         colour=colour,
         mosaic=mosaic,
@@ -128,6 +131,18 @@ def _embed(picture: Bitmap.Image) -> str:
     return f"data:image/jpeg;base64,{base64.b64encode(file.getbuffer()).decode()}"
 
 
+def _warnings(facts: Facts) -> list[Notice]:
+    """The scan's warnings, and what the console's status would still be saying at its end."""
+    latest, warnings = facts.latest, list(facts.notices)
+    for model in latest.underdetermined if latest else ():
+        message = f"Under-determined: {MODELS.get(model, model)} more unknowns than directions."
+        warnings.append(Notice(code="underdetermined", message=message))
+    if latest and latest.advice == "repeat":
+        message = f"Volumes worth repeating: {', '.join(map(str, latest.repeat))}."
+        warnings.append(Notice(code="repeat", message=message))
+    return warnings
+
+
 def _key_figures(facts: Facts) -> dict[str, str]:
     latest = facts.latest
     planned = f" of {facts.expected}" if facts.expected else ""
@@ -141,7 +156,7 @@ def _key_figures(facts: Facts) -> dict[str, str]:
         "Mean MD, µm²/ms": (latest.mean_md and 1e3 * latest.mean_md, "{:.2f}"),
         "Mean GFA": (latest.mean_gfa, "{:.3f}"),
         "Noise σ": (latest.sigma, "{:.4g}"),
-        "Median latency": (1e3 * statistics.median(latencies) if latencies else None, "{:.0f} ms"),
+        "Median latency": (statistics.median(latencies) if latencies else None, "{:.2g} s"),
     }
     known = {
         name: form.format(value) for name, (value, form) in values.items() if value is not None

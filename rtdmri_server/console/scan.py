@@ -51,6 +51,10 @@ class Facts(Item):
     folder: str | None = None
 
     @property
+    def title(self) -> str:
+        return self.description or f"Series {self.series}"
+
+    @property
     def latest(self) -> Figures | None:
         """The figures of the last volume that the models saw."""
         return next((each for each in reversed(self.figures) if each.kind != "derived"), None)

@@ -29,12 +29,14 @@ function currency() {
     return ["stale", "alarm", "Not live", `Not live: ${failed ? "the scan failed" : `${cause} for ${duration(age)}`}`];
   }
   if (!plane || !scan) return ["none", "quiet", ""];
-  const volumes = plural(plane.index + 1, "volume");
+  const column = scan.volumes.findLastIndex(({ index }) => index === plane.index);
+  const count = column < 0 ? scan.volumes.length + 1 : column + 1;
+  const volumes = plural(count, "volume");
   if (folder !== null) return ["earlier", "quiet", `Earlier scan · ${volumes}`];
   if (scan.phase !== "open") return ["final", "quiet", `Scan over · ${volumes}`];
-  const b = plane.display === "volume" && scan.volumes[plane.index]?.[1];
+  const b = scan.volumes[column]?.b;
   const what = plane.display === "volume" ? `volume ${plane.index}${b >= 0 ? `, b ${Math.round(b)}` : ""}` : volumes;
-  const behind = scan.received - plane.index - 1 > 2;
+  const behind = scan.received - count > 2;
   return ["live", behind ? "warning" : "good", `${behind ? "Behind" : "● Live"} · ${what}`];
 }
 
@@ -59,7 +61,7 @@ function showAnswers() {
 function showScan() {
   const { scan } = state;
   const open = scan?.shape;
-  write(find("#description"), open ? scan.description || scan.series : "No scan");
+  write(find("#description"), open ? scan.title : "No scan");
   find("#description").title = open ? `Series ${scan.series}` : "";
   const facts = open ? [scan.shape.join(" × "), `${scan.spacing_mm.map(brief).join(" × ")} mm`, `TR ${brief(scan.tr_s)} s`] : [];
   write(find("#facts"), facts.join("  ·  "));

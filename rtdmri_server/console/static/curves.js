@@ -47,13 +47,16 @@ class ByVolume extends Surface {
       return;
     }
     const every = [1, 2, 5, 10, 20, 50, 100, 200, 500].find((step) => step * this.pitch > 36) ?? 1000;
+    // Columns are in order of arrival, which is that of the indices unless the sender left a gap.
+    const skipped = (scan.volumes.at(-1)?.index ?? -1) + 1 - scan.volumes.length;
+    const name = (column) => scan.volumes[column]?.index ?? column + skipped;
     for (let index = 0; index < scan.span; index += every) {
-      if (volume === null || Math.abs(index - volume) * this.pitch > 42) this.label(index, this.x(index), this.height - 11);
+      if (volume === null || Math.abs(index - volume) * this.pitch > 42) this.label(name(index), this.x(index), this.height - 11);
     }
     readout.replaceChildren(...this.plot(scan, volume));
     if (volume === null) return;
     this.line([[this.x(volume), this.y(0)], [this.x(volume), this.y(1)]], `${colour("text")}70`);
-    this.label(`volume ${volume}`, Math.min(this.x(volume), this.width - 34), this.height - 11, { tone: "text" });
+    this.label(`volume ${name(volume)}`, Math.min(this.x(volume), this.width - 34), this.height - 11, { tone: "text" });
   }
 
   tick(label, height) {
@@ -135,8 +138,8 @@ export class Progress extends Surface {
     Object.assign(this.element, { ariaValueNow: received, ariaValueMax: span });
     const pitch = this.width / span;
     for (let index = 0; index < span; index++) {
-      const [kind, , moved, lost] = volumes[index] ?? [];
-      const done = moved || lost ? "warning" : kind === "weighted" ? "active" : "text";
+      const { kind, flawed } = volumes[index] ?? {};
+      const done = flawed ? "warning" : kind === "weighted" ? "active" : "text";
       context.fillStyle = colour(kind ? done : index < received ? "faint" : "line");
       context.fillRect(index * pitch, 1, pitch > 3.5 ? pitch - 1.2 : pitch + 0.3, 5);
     }

@@ -118,11 +118,11 @@ export class Glyphs extends Picture {
     const [stepU, stepV] = IN_PLANE[axis].map((each) => grid?.step_mm[each] ?? 1);
     const { width, height } = this.#field;
     const sides = [width / stepU, height / stepV];
-    const size = Math.max(glyphSize, Math.max(width, height) / MOST_ACROSS);
-    const [columns, rows] = sides.map((side) => {
-      const cells = (side * Math.min(stepU, stepV)) / size;
-      return clamp(2 * Math.round((cells - 1) / 2) + 1, 1, MOST_ACROSS);
-    });
+    const wanted = Math.max(glyphSize, Math.max(width, height) / MOST_ACROSS) / Math.min(stepU, stepV);
+    const odd = (cells) => clamp(2 * Math.round((cells - 1) / 2) + 1, 1, MOST_ACROSS);
+    // The shorter side is filled exactly, and the longer as nearly as it can be.
+    const scale = Math.min(...sides) / odd(Math.min(...sides) / wanted);
+    const [columns, rows] = sides.map((side) => odd(side / scale - 0.4));
     return { topic: glyphTopic, axis, columns, rows };
   }
 

@@ -22,7 +22,7 @@ export const state = {
   zoom: 1,
   windows: {},
   glyphTopic: "odf",
-  glyphSize: 32,
+  glyphSize: 30,
   selection: "long",
   enlarged: null,
   volume: null,

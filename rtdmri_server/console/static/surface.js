@@ -88,7 +88,9 @@ export class Picture extends Surface {
   present(part, topic, caption) {
     const { scan } = state;
     const drawable = Boolean(part && state.grid);
-    const waiting = !scan?.volumes.length ? "" : scan.phase === "open" ? "Not available yet" : "Not available";
+    const early = this.element.id === "axial" && scan ? "The brain appears here as its volumes arrive" : "";
+    const over = scan && !["idle", "open"].includes(scan.phase);
+    const waiting = over ? "Not available" : scan?.volumes.length ? "Not available yet" : early;
     write(find(".empty", this.element), drawable ? "" : (scan?.absent[topic] ?? waiting));
     write(find("figcaption span", this.element), drawable ? caption() : "");
     this.element.dataset.index = drawable ? part.index : "";
