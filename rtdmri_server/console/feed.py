@@ -20,6 +20,10 @@ log = structlog.get_logger()
 DEAF_AFTER_S = 4.0
 # How long a change of view can wait for its subscription, with and without an open page.
 WATCHED_POLL_S, IDLE_POLL_S = 0.025, 0.1
+# Packing these costs the server a good part of a volume's time. While it is behind, they are
+# taken only now and then.
+COSTLY = ("odf", "fod")
+REST_S = 3.0
 VOLATILE = ("sequence", "latest", "free_bytes", "silent_s", "time")
 PHASES: dict[str, Phase] = {
     "scanning": "open",
@@ -46,6 +50,7 @@ class Feed:
         self._subscriber = Subscriber(endpoint, ["status"], keys)
         self._changed = changed
         self._topics: frozenset[str] = frozenset()
+        self._taken_at: dict[str, float] = {}
         self._items: dict[str, Item] = {}
         self._status = Status(state="starting", version="")
         self._header: dict[str, object] = {}
@@ -80,7 +85,8 @@ class Feed:
     def _follow(self) -> None:
         while not self._stop.is_set():
             try:
-                self._subscribe(self.wanted)
+                wanted = self.wanted
+                self._subscribe(wanted - self._resting(), keep=wanted)
                 poll_s = WATCHED_POLL_S if self._topics else IDLE_POLL_S
                 if publication := self._subscriber.receive(poll_s):
                     self._take(publication)
@@ -90,12 +96,19 @@ class Feed:
                 log.exception("console cannot read the results")
                 self._stop.wait(DEAF_AFTER_S)
 
-    def _subscribe(self, topics: frozenset[str]) -> None:
+    def _resting(self) -> set[str]:
+        if self._status.backlog < 2:
+            return set()
+        since = time.monotonic() - REST_S
+        return {topic for topic in COSTLY if topic in self._items and self._taken_at[topic] > since}
+
+    def _subscribe(self, topics: frozenset[str], keep: frozenset[str] = frozenset()) -> None:
         for topic in self._topics - topics:
             self._subscriber.unsubscribe(topic)
-            self._items.pop(topic, None)
+        for topic in self._items.keys() - keep:
+            del self._items[topic]
         # The server answers in the order asked, and the ODFs are by far the largest.
-        for topic in sorted(topics - self._topics, key=lambda topic: topic in ("odf", "fod")):
+        for topic in sorted(topics - self._topics, key=lambda topic: topic in COSTLY):
             self._subscriber.subscribe(topic)
         self._topics = topics
 
@@ -108,6 +121,7 @@ class Feed:
             self._figures = History.model_validate(publication.header).figures
             self.facts = _facts(self._status, self._figures)
         elif publication.index is not None:
+            self._taken_at[publication.topic] = time.monotonic()
             self._items[publication.topic] = _item(publication, publication.index)
 
     def _take_status(self, fields: dict[str, Any]) -> None:

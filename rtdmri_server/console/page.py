@@ -99,6 +99,7 @@ def _describe(facts: Facts, live: bool) -> Parts:
         None if facts.affine is None else np.linalg.norm(facts.affine[:3, :3], axis=0).tolist()
     )
     return {
+        "live": live,
         "phase": facts.phase,
         "series": facts.series,
         "title": facts.title,

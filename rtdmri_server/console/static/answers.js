@@ -28,6 +28,7 @@ function currency() {
     const failed = scan?.phase === "failed" && !lost;
     return ["stale", "alarm", "Not live", `Not live: ${failed ? "the scan failed" : `${cause} for ${duration(age)}`}`];
   }
+  if (scan?.shape && folder !== (scan.live ? null : scan.folder)) return ["stale", "quiet", "Opening"];
   if (!plane || !scan) return ["none", "quiet", ""];
   const column = scan.volumes.findLastIndex(({ index }) => index === plane.index);
   const count = column < 0 ? scan.volumes.length + 1 : column + 1;

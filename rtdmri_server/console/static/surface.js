@@ -78,6 +78,13 @@ export class Surface {
   }
 }
 
+/** Says how old a picture is. One volume behind only means that the next is on its way. */
+function lag(part) {
+  const volumes = state.scan?.volumes.filter(({ kind, index }) => kind !== "derived" || index === part.index) ?? [];
+  const behind = volumes.reverse().findIndex(({ index }) => index === part.index);
+  return behind > 1 ? `${behind} volumes behind · ` : "";
+}
+
 /** A surface with a caption, which says why when it has nothing to show. */
 export class Picture extends Surface {
   constructor(element, keys) {
@@ -92,7 +99,7 @@ export class Picture extends Surface {
     const over = scan && !["idle", "open"].includes(scan.phase);
     const waiting = over ? "Not available" : scan?.volumes.length ? "Not available yet" : early;
     write(find(".empty", this.element), drawable ? "" : (scan?.absent[topic] ?? waiting));
-    write(find("figcaption span", this.element), drawable ? caption() : "");
+    write(find("figcaption span", this.element), drawable ? lag(part) + caption() : "");
     this.element.dataset.index = drawable ? part.index : "";
     return drawable;
   }
