@@ -1,7 +1,9 @@
 """rtdmri demo"""
 
 import contextlib
+import os
 import socket
+import sys
 import tempfile
 import threading
 import webbrowser
@@ -10,9 +12,14 @@ from typing import Annotated
 import typer
 
 from rtdmri_server.cli import feeding, options
-from rtdmri_server.cli.private_server import FREE_PORTS, private_settings, process, tidy_on_sigterm
+from rtdmri_server.cli.private_server import (
+    FREE_PORTS,
+    private_settings,
+    process,
+    started,
+    tidy_on_sigterm,
+)
 from rtdmri_server.cli.progress import check_delivered
-from rtdmri_server.cli.serve import running
 from rtdmri_server.service.settings import Settings, split_address
 
 
@@ -52,16 +59,12 @@ def demo(
     with tidy_on_sigterm(), tempfile.TemporaryDirectory(prefix="rtdmri-demo-") as scratch:
         defaults = {"tracking.enabled": True, "state_dir": scratch}
         settings = private_settings(config, assignments, scan, defaults, {})
-        typer.echo("Starting. The first start compiles the kernels, which can take a minute.")
-        with running(on_free_ports(settings)) as started:
-            assert started.console
-            typer.echo(f"Console: {started.console.url}")
+        with started(on_free_ports(settings), None, console=True) as private:
+            assert private.console
+            typer.echo(f"Console: {private.console.url}")
             if not no_browser:
-                # A text browser would block until it is closed.
-                threading.Thread(
-                    target=webbrowser.open, args=[started.console.url], daemon=True
-                ).start()
-            folder = process(name, scan, started.server)
+                _open_browser(private.console.url)
+            folder = process(name, scan, private.server)
             check_delivered(name, scan)
             if not folder.is_relative_to(scratch):
                 typer.echo(f"The outputs are in {folder}")
@@ -69,6 +72,13 @@ def demo(
                 typer.echo("The scan is done, and the console stays open. Press Ctrl-C to stop.")
                 with contextlib.suppress(KeyboardInterrupt):
                     threading.Event().wait()
+
+
+def _open_browser(url: str) -> None:
+    """Without a screen, Python would choose a text browser, which takes over the terminal."""
+    if sys.platform != "linux" or {"DISPLAY", "WAYLAND_DISPLAY", "BROWSER"} & set(os.environ):
+        # Some browsers do not return until they are closed.
+        threading.Thread(target=webbrowser.open, args=[url], daemon=True).start()
 
 
 def on_free_ports(settings: Settings) -> Settings:

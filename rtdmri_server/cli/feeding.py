@@ -1,6 +1,7 @@
 """What `replay`, `run` and `demo` share: their input options, and the scan that those describe."""
 
 import logging
+import math
 from pathlib import Path
 from typing import Annotated
 from uuid import uuid4
@@ -9,6 +10,7 @@ import numpy as np
 import typer
 
 from rtdmri_protocol import Encoding, Volume
+from rtdmri_protocol.limits import MAX_SIDE, MAX_VOLUMES, MAX_VOXELS
 from rtdmri_server.service.journal import JournalError, is_journal, read_journal
 from rtdmri_simulator.faults import Faults, inject
 from rtdmri_simulator.faults_spec import parse_faults
@@ -101,7 +103,9 @@ def prepare(
     if follow_directions and not isinstance(scan, Phantom):
         raise InputError(f"{name} has fixed directions; --follow-directions needs a phantom.")
     recording = scan.recording if isinstance(scan, Phantom) else scan
-    in_images, in_sender = parse_faults(faults or (), recording, seed, len(scan.table[:first]))
+    count = len(scan.table[:first])
+    _check_limits(name, recording.shape, count)
+    in_images, in_sender = parse_faults(faults or (), recording, seed, count)
     if in_images != Faults():
         scan = scan.with_faults(in_images) if isinstance(scan, Phantom) else inject(scan, in_images)
         plan = plan if headers else scan.table
@@ -114,6 +118,16 @@ def prepare(
     )
     scanner.plan = plan and plan[:first]
     return Replay(scanner, uuid4().hex[:16], tr_s, in_sender)
+
+
+def _check_limits(name: str, shape: tuple[int, int, int], count: int) -> None:
+    if max(shape) > MAX_SIDE or math.prod(shape) > MAX_VOXELS:
+        raise InputError(
+            f"{name} has {'×'.join(map(str, shape))} voxels, past the limit of {MAX_SIDE} a side "
+            f"and {MAX_VOXELS} in all; crop it."
+        )
+    if count > MAX_VOLUMES:
+        raise InputError(f"{name} has {count} volumes, past the limit; give --first {MAX_VOLUMES}.")
 
 
 def _open_journal(path: Path) -> tuple[Recording, list[Volume], tuple[Encoding, ...] | None]:

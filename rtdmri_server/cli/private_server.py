@@ -7,13 +7,17 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import typer
+from rich.console import Console
 
 from rtdmri_server.cli.configuration import Choice, assigned_choices, build_settings, site_choices
-from rtdmri_server.cli.progress import play
+from rtdmri_server.cli.progress import check_delivered, play
+from rtdmri_server.cli.serve import Running, running
 from rtdmri_server.service.errors import ScanFailed
 from rtdmri_server.service.server import Server
 from rtdmri_server.service.settings import Settings
+from rtdmri_simulator.recording import InputError
 from rtdmri_simulator.replay import Replay
 
 FREE_PORTS = {
@@ -54,13 +58,28 @@ def private_settings(
     )
 
 
+@contextlib.contextmanager
+def started(settings: Settings, mask: np.ndarray | None, console: bool) -> Iterator[Running]:
+    """The running server, with a spinner in a terminal while it starts."""
+    with contextlib.ExitStack() as stack:
+        with Console(stderr=True).status("Starting; the first time, this takes a minute"):
+            private = stack.enter_context(running(settings, mask, console))
+        yield private
+
+
 def process(name: str, replay: Replay, server: Server) -> Path:
     """Play a scan through the server, and return the folder of its outputs."""
     endpoints = server.ingest_endpoint, server.publish_endpoint
     play(name, replay, *endpoints, server.keys, PATIENCE_S, server.dead)
     folder = _wait_for_outputs(server, replay.series)
-    for warning in json.loads((folder / "summary.json").read_bytes())["warnings"]:
+    summary = json.loads((folder / "summary.json").read_bytes())
+    for warning in summary["warnings"]:
         typer.echo(f"Warning: {warning['message']}")
+    if not summary["files"]:
+        check_delivered(name, replay)
+        raise InputError(
+            f"No volume sent from {name} shows a brain, so there are no maps; check it."
+        )
     return folder
 
 

@@ -7,9 +7,14 @@ import typer
 
 from rtdmri_server.cli import feeding, options
 from rtdmri_server.cli.out_folder import deliver, scratch_folder
-from rtdmri_server.cli.private_server import FREE_PORTS, private_settings, process, tidy_on_sigterm
+from rtdmri_server.cli.private_server import (
+    FREE_PORTS,
+    private_settings,
+    process,
+    started,
+    tidy_on_sigterm,
+)
 from rtdmri_server.cli.progress import check_delivered
-from rtdmri_server.cli.serve import running
 from rtdmri_simulator.readers.nifti import read_mask
 
 
@@ -46,13 +51,13 @@ def run(
     )
     brain = read_mask(mask, scan.scanner.recording) if mask else None
     scratch = out.absolute() / f".rtdmri-{scan.series}"
-    private = {"state_dir": scratch, "security.secret_key": None, "security.clients": ()}
-    settings = private_settings(config, assignments, scan, {}, FREE_PORTS | private)
+    own = {"state_dir": scratch, "security.secret_key": None, "security.clients": ()}
+    settings = private_settings(config, assignments, scan, {}, FREE_PORTS | own)
     with (
         tidy_on_sigterm(),
         scratch_folder(scratch, out),
-        running(settings, mask=brain, console=False) as started,
+        started(settings, brain, console=False) as private,
     ):
-        deliver(process(name, scan, started.server), scratch, out)
+        deliver(process(name, scan, private.server), scratch, out)
     typer.echo(f"The outputs are in {out}")
     check_delivered(name, scan)

@@ -13,6 +13,7 @@ ON_ANY_PORTS = [f"--set={key}={value}" for key, value in harness.ANY_PORTS.items
 
 def test_the_demo_shows_figures_and_tracks(rtdmri, tmp_path, monkeypatch):
     opened = []
+    monkeypatch.setenv("DISPLAY", ":0")
     monkeypatch.setattr("webbrowser.open", opened.append)
     options = ["--no-browser", "--tr=0", "--exit-when-done", f"--set=state_dir={tmp_path}"]
     result = rtdmri("demo", HEAD, *options, *ON_ANY_PORTS)

@@ -117,3 +117,22 @@ def test_dicom_gives_the_maps_of_its_nifti(rtdmri, tmp_path):
 def test_bad_input_leaves_nothing_behind(complaint, tmp_path, arguments, words):
     assert words in complaint("run", *arguments, "--out", tmp_path / "out")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("shape", "words"), [((8, 8, 8), "there are no maps"), ((1025, 2, 2), "1024 a side")]
+)
+def test_a_scan_that_can_give_no_map_is_bad_input(complaint, phantom, tmp_path, shape, words):
+    scan = save_scan(tmp_path, phantom, np.zeros((*shape, len(phantom.table)), np.int16))
+    assert words in complaint("run", scan, "--out", tmp_path / "out")
+    assert not list(tmp_path.glob("out/*"))
+
+
+def test_a_failed_scan_ends_the_run_with_its_cause(rtdmri, tmp_path, monkeypatch):
+    def explode(*arguments):
+        raise FloatingPointError("the kernel broke")
+
+    monkeypatch.setattr("rtdmri_server.engine.scan.Scan.update", explode)
+    result = rtdmri("run", HEAD, "--out", tmp_path)
+    assert result.status == 1 and "the kernel broke" in result.err.splitlines()[-1]
+    assert not list(tmp_path.iterdir())
