@@ -64,6 +64,8 @@ def started(settings: Settings, mask: np.ndarray | None, console: bool) -> Itera
     with contextlib.ExitStack() as stack:
         with Console(stderr=True).status("Starting; the first time, this takes a minute"):
             private = stack.enter_context(running(settings, mask, console))
+        if fault := private.server.unready():
+            raise typer.TyperException(f"The server cannot take a scan: {fault}.")
         yield private
 
 

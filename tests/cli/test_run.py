@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from rtdmri_server.cli.main import execute
+from rtdmri_server.engine.scan import Scan
 from rtdmri_simulator.inputs import open_scan
 from rtdmri_simulator.phantoms import Label
 from tests import harness
@@ -128,11 +129,19 @@ def test_a_scan_that_can_give_no_map_is_bad_input(complaint, phantom, tmp_path, 
     assert not list(tmp_path.glob("out/*"))
 
 
-def test_a_failed_scan_ends_the_run_with_its_cause(rtdmri, tmp_path, monkeypatch):
-    def explode(*arguments):
-        raise FloatingPointError("the kernel broke")
+def test_a_failed_scan_ends_the_run_with_its_cause(rtdmri, phantom, tmp_path, monkeypatch):
+    def explode(scan, header, pixels):
+        if pixels.shape == phantom.shape:  # The warm-up's scan is spared.
+            raise FloatingPointError("the kernel broke")
+        return update(scan, header, pixels)
 
-    monkeypatch.setattr("rtdmri_server.engine.scan.Scan.update", explode)
+    update = Scan.update
+    monkeypatch.setattr(Scan, "update", explode)
     result = rtdmri("run", HEAD, "--out", tmp_path)
     assert result.status == 1 and "the kernel broke" in result.err.splitlines()[-1]
     assert not list(tmp_path.iterdir())
+
+
+def test_a_full_disk_ends_the_run_at_once(rtdmri, tmp_path):
+    result = rtdmri("run", HEAD, "--out", tmp_path, "--set", "ingest.min_free_mb=1e15")
+    assert result.status == 1 and "ingest.min_free_mb" in result.err
