@@ -12,7 +12,7 @@ from rtdmri_server.console.scan import Facts
 SHELL_GAP = 100.0
 MAX_SHELLS = 4
 # A smaller change or error is rounding, in a map that is still empty.
-LEAST_ON_LOG = 1e-6
+LEAST_ON_LOG = 2e-5
 
 
 @dataclass(frozen=True)

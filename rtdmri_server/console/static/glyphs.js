@@ -128,8 +128,8 @@ export class Glyphs extends Picture {
 
   draw(context) {
     const { glyphs, grid } = state;
-    const rough = state.scan?.underdetermined.includes("qball");
-    const caption = () => PLANE_NAMES[glyphs.axis] + (rough ? " · under-determined" : "");
+    const rough = () => state.scan?.underdetermined.includes("qball");
+    const caption = () => PLANE_NAMES[glyphs.axis] + (rough() ? " · under-determined" : "");
     if (!this.present(glyphs, state.glyphTopic, caption)) return;
     const { axis, columns, rows, first } = glyphs;
     const [u, v] = IN_PLANE[axis];

@@ -87,21 +87,30 @@ function lag(part) {
 
 /** A surface with a caption, which says why when it has nothing to show. */
 export class Picture extends Surface {
+  #presented = null;
+
   constructor(element, keys) {
-    super(element, [...keys, "scan"]);
+    super(element, keys);
+    watch(["scan"], () => this.#presented && this.#describe(...this.#presented));
   }
 
   /** Sets the caption, and returns whether there is a picture to draw. */
   present(part, topic, caption) {
-    const { scan } = state;
     const drawable = Boolean(part && state.grid);
+    this.#presented = [drawable ? part : null, topic, caption];
+    this.#describe(...this.#presented);
+    this.element.dataset.index = drawable ? part.index : "";
+    return drawable;
+  }
+
+  #describe(part, topic, caption) {
+    const { scan, grid } = state;
+    const drawable = part && grid;
     const early = this.element.id === "axial" && scan ? "The brain appears here as its volumes arrive" : "";
     const over = scan && !["idle", "open"].includes(scan.phase);
     const waiting = over ? "Not available" : scan?.volumes.length ? "Not available yet" : early;
     write(find(".empty", this.element), drawable ? "" : (scan?.absent[topic] ?? waiting));
     write(find("figcaption span", this.element), drawable ? lag(part) + caption() : "");
-    this.element.dataset.index = drawable ? part.index : "";
-    return drawable;
   }
 
   /** Names the patient's sides at the edges of a box, for the plane that `axis` crosses. */

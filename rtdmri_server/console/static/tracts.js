@@ -117,6 +117,7 @@ export class Tracts extends Picture {
   }
 
   #caption({ total, change: share }) {
+    if (!total) return state.scan?.phase === "open" ? "none yet" : "none";
     const count = total.toLocaleString("en");
     return share === null || state.scan?.phase !== "open" ? count : `${count} · ${(100 * share).toFixed(0)}% changed`;
   }
