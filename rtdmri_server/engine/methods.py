@@ -1,14 +1,24 @@
 """From the settings to a denoiser and the filters: the one place that knows every method."""
 
+import math
 from collections.abc import Sequence
+
+import numpy as np
 
 from rtdmri_server.engine.settings import EngineSettings
 from rtdmri_server.jit.blocks import Blocks
-from rtdmri_server.models.qball import QballFilter
+from rtdmri_server.models import harmonics
+from rtdmri_server.models.qball import REFIT_BATCH, QballFilter
 from rtdmri_server.models.signal import Baseline
 from rtdmri_server.models.tensor import TensorFilter
+from rtdmri_server.models.weighted_qball import WeightedQball
+from rtdmri_server.noise.estimators import PaperLevel
 from rtdmri_server.noise.feedback import Feedback
+from rtdmri_server.noise.joint import Joint, JointTensor
+from rtdmri_server.noise.level import NoiseLevel
 from rtdmri_server.noise.lmmse import Lmmse
+from rtdmri_server.noise.parallel_kalman import ParallelQball, ParallelTensor
+from rtdmri_server.noise.voxelwise import VoxelwiseLevel
 from rtdmri_server.noise.window import Window, radii_for
 
 
@@ -24,6 +34,21 @@ def ghost_slices(settings: EngineSettings) -> int:
     return 2 if settings.denoise.method == "state" else 0
 
 
+def make_noise_level(
+    settings: EngineSettings,
+    mask: np.ndarray,
+    spacing_mm: Sequence[float],
+    unit: float,
+    channels: float | None,
+) -> NoiseLevel:
+    noise = settings.noise
+    if noise.sigma or noise.estimator == "tissue":
+        return NoiseLevel(mask, spacing_mm, unit, noise.sigma, channels)
+    if noise.estimator == "voxelwise":
+        return VoxelwiseLevel(mask, spacing_mm, unit, channels)
+    return PaperLevel(noise.estimator, mask, spacing_mm, unit, channels)
+
+
 def make_denoiser(
     settings: EngineSettings,
     blocks: Blocks,
@@ -37,7 +62,9 @@ def make_denoiser(
             return Lmmse(blocks, window, "measured")
         case "state":
             return Lmmse(blocks, window, "floor_removed")
-        case "feedback":
+        case "joint":
+            return Joint(blocks, window)
+        case "feedback" | "pkf":
             order = settings.qball.order
             return Feedback(
                 blocks, window, spacing_mm, baseline, denoise.driver, order, denoise.beta
@@ -46,23 +73,31 @@ def make_denoiser(
 
 
 def make_tensor(settings: EngineSettings, blocks: Blocks) -> TensorFilter:
-    return TensorFilter(blocks, settings.tensor.weighting == "wls")
+    kind = {"joint": JointTensor, "pkf": ParallelTensor}.get(settings.denoise.method, TensorFilter)
+    return kind(blocks, settings.tensor.weighting == "wls")
 
 
 def make_qball(settings: EngineSettings, blocks: Blocks, baseline: Baseline) -> QballFilter | None:
-    if settings.qball.model == "none":
+    model, order = settings.qball.model, settings.qball.order
+    if model == "none":
         return None
-    return QballFilter(blocks, baseline, settings.qball.model, settings.qball.order)
+    if settings.denoise.method == "pkf":
+        return ParallelQball(blocks, baseline, model, order)
+    kind = WeightedQball if settings.qball.weighting == "wls" else QballFilter
+    return kind(blocks, baseline, model, order)
 
 
 def bytes_per_voxel(settings: EngineSettings, volumes: int) -> int:
     """What the slabs hold for a brain voxel, with three volumes' maps in use."""
-    order, method = settings.qball.order, settings.denoise.method
-    harmonics = (order + 1) * (order + 2) // 2 * (settings.qball.model != "none")
-    floats = 130 + 4 * harmonics
-    if settings.qball.model == "csa":
-        floats += volumes
-    if method == "feedback":
-        width = settings.denoise.window or (5, 5, 5)
-        floats += width[0] * width[1] * width[2] + 50
+    qball, method = settings.qball, settings.denoise.method
+    size = harmonics.count(qball.order) * (qball.model != "none")
+    weighted = size and (qball.weighting == "wls" or method == "pkf")
+    floats = 130 + 4 * size
+    if weighted:
+        floats += harmonics.count(2 * qball.order) + 3 * size + 2 * REFIT_BATCH
+    if qball.model == "csa":
+        floats += volumes * (3 if weighted else 1)
+    if method in ("feedback", "pkf"):
+        floats += math.prod(settings.denoise.window or (5, 5, 5)) + 50
+    floats += {"joint": 10, "pkf": 50}.get(method, 0)
     return 4 * floats

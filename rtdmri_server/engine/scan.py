@@ -204,8 +204,10 @@ class Scan:
         self._noise.add(image, self._weighting(entry), entry.dropout_slices, resampled)
 
     def _measure_noise_again(self) -> None:
-        mask, unit, sigma = self._brain.mask, self._brain.unit, self._settings.noise.sigma
-        self._noise = NoiseLevel(mask, self._spacing_mm, unit, sigma, self._given_channels)
+        mask, unit, channels = self._brain.mask, self._brain.unit, self._given_channels
+        self._noise = methods.make_noise_level(
+            self._settings, mask, self._spacing_mm, unit, channels
+        )
         for entry in self._history:
             self._add_to_noise(entry, entry.image())
 

@@ -1,8 +1,8 @@
 """The settings that decide a scan's results."""
 
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 Side = Literal[1, 3, 5, 7]
 
@@ -20,6 +20,9 @@ class NoiseSettings(Section):
     channels: float | None = Field(
         None, ge=0.5, le=128, description="Effective receive channels; estimated when unset"
     )
+    estimator: Literal[
+        "tissue", "mode_m1", "mode_m2", "mode_v1", "background_free", "voxelwise"
+    ] = Field("tissue", description="Where σ comes from when it is unset")
 
 
 class DenoiseSettings(Section):
@@ -48,6 +51,9 @@ class QballSettings(Section):
         "aqbi", description="Regularised Q-ball, solid-angle Q-ball, or no ODF"
     )
     order: int = Field(8, ge=2, le=8, multiple_of=2, description="Highest order of the harmonics")
+    weighting: Literal["ols", "wls"] = Field(
+        "ols", description="Ordinary or weighted fit; pkf always weights"
+    )
 
 
 class QualitySettings(Section):
@@ -75,9 +81,20 @@ class TrackingSettings(Section):
     min_length_mm: float = Field(10.0, ge=0, description="Shorter streamlines are dropped")
     max_length_mm: float = Field(200.0, gt=0, le=1000, description="Streamlines stop here")
     fa_threshold: float = Field(0.15, ge=0, le=1, description="Streamlines stop below this FA")
-    include: tuple[str, ...] = Field((), description="NIfTI masks that a streamline must all visit")
+    include: tuple[str, ...] = Field(
+        (), max_length=62, description="NIfTI masks that a streamline must all visit"
+    )
     exclude: tuple[str, ...] = Field((), description="NIfTI masks that no streamline may visit")
     trk: bool = Field(False, description="Write tracts.trk beside tracts.tck")
+
+    @model_validator(mode="after")
+    def _lengths_in_order(self) -> Self:
+        if self.min_length_mm > self.max_length_mm:
+            raise ValueError(
+                f"min_length_mm ({self.min_length_mm:g}) is above max_length_mm "
+                f"({self.max_length_mm:g}), so no streamline would be kept; lower it"
+            )
+        return self
 
 
 class EngineSettings(Section):

@@ -31,7 +31,8 @@ BETA = {"aqbi": 0.11, "csa": 0.3, "tensor": 0.17}
 class Feedback(Lmmse):
     """The driving filter is its own, and divides each volume by the S₀ known when it came.
 
-    A later baseline therefore leaves d² exact, with no pass over the coefficients.
+    A later baseline therefore leaves d² exact, with no pass over the coefficients. Until the
+    first baseline, S₀ is a constant; that baseline starts the driving filter afresh.
     """
 
     def __init__(
@@ -52,8 +53,8 @@ class Feedback(Lmmse):
         self._nearness = (-distance / (2 * ALPHA**2)).astype(np.float32)
         self._distances = allocate(blocks, len(window.taps))
         # A weak prior keeps the first, barely determined tensors from dwarfing β.
-        prior = np.full(6, 0.01) if driver == "tensor" else qball.penalty(order)
-        self._filter = SharedFilter(len(blocks.inside), prior)
+        self._prior = np.full(6, 0.01) if driver == "tensor" else qball.penalty(order)
+        self._filter = SharedFilter(len(blocks.inside), self._prior)
         self._y = allocate(blocks)
         self._gain_squared = 0.0
 
@@ -71,16 +72,19 @@ class Feedback(Lmmse):
             self.moments,
         )
 
-    def filter(self, weighting: Weighting, variance: np.ndarray, channels: float) -> Signal:
+    def filter(self, weighting: Weighting, variance: np.ndarray, channels: np.ndarray) -> Signal:
         signal = super().filter(weighting, variance, channels)
         assert self.shared is not None
         taken = weighting.for_tensor if self._driver == "tensor" else weighting.for_qball
-        if taken and not weighting.baseline and self._baseline.count:
+        if taken and not weighting.baseline:
             gain = self._filter.observe(self._y, self._observe(weighting, signal)).gain
             self._gain_squared = float(gain @ gain)
             _spread(self._filter.innovation, self._blocks.inside, self.window.starts, self.shared)
         else:
             self.shared[:] = 0
+        if weighting.baseline and not self._baseline.count and self._gain_squared:
+            self._filter = SharedFilter(len(self._blocks.inside), self._prior)
+            self._distances[:] = 0
         return signal
 
     def _observe(self, weighting: Weighting, signal: Signal) -> np.ndarray:

@@ -1,0 +1,169 @@
+"""A Kalman filter on spherical harmonics whose weights, and so its covariance, differ by voxel.
+
+It runs in information form: x = (J + w̄λL)⁻¹h with J = Σ w·aᵀa and h = Σ w·y·aᵀ. The penalty is
+multiplied by the voxel's mean weight w̄, since λ is meant for weights of one.
+
+A product of two harmonics is a sum of harmonics of up to twice the order. So a voxel keeps only the
+weighted sums of those, 153 numbers at order 8 where J has 1035, and J is spelt out in the cache.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from rtdmri_server.jit.blocks import Blocks, allocate
+from rtdmri_server.jit.compile import helper, kernel
+from rtdmri_server.jit.lanes import WIDTH, Address, Lanes, aligned, block, maximum, splat, sqrt
+from rtdmri_server.jit.matrices import dot
+from rtdmri_server.models import harmonics
+from rtdmri_server.models.kalman import VAGUE
+
+PANEL = 4
+
+
+class Products(NamedTuple):
+    """Each element of J's lower triangle as a sparse combination of the sums."""
+
+    starts: np.ndarray
+    terms: np.ndarray
+    factors: np.ndarray
+
+
+@cache
+def _products(order: int) -> Products:
+    points = harmonics.hemisphere(4 * harmonics.count(2 * order))
+    rows, (i, j) = harmonics.basis(points, order), np.tril_indices(harmonics.count(order))
+    gaunt = np.linalg.lstsq(harmonics.basis(points, 2 * order), rows[:, i] * rows[:, j])[0].T
+    table = sparse.csr_array(np.where(abs(gaunt) > 1e-9, gaunt, 0), dtype=np.float32)
+    return Products(table.indptr.astype(np.uint32), table.indices.astype(np.uint32), table.data)
+
+
+class WeightedHarmonics:
+    """Weights are inverse variances, and must be positive."""
+
+    def __init__(self, blocks: Blocks, order: int, penalty: np.ndarray) -> None:
+        self._order, self._inside = order, blocks.inside
+        self._penalty = (penalty + VAGUE).astype(np.float32)
+        size = len(penalty)
+        self._sums = allocate(blocks, harmonics.count(2 * order) + size)
+        self._state = allocate(blocks, size + 1)
+        # J, then h and a design row, which the factorisation solves for on its way; then pivots.
+        rows = size + 2 + -(size + 2) % PANEL
+        self._scratch = aligned(rows + 1, rows, WIDTH)
+        self._count, self._solved = 0, True
+
+    def clear(self) -> None:
+        self._sums[:] = 0
+        self._count = 0
+
+    def observe(self, directions: np.ndarray, y: np.ndarray, weights: np.ndarray) -> None:
+        """For n directions, `y` and `weights` are (blocks + 1, n, 16) and aligned."""
+        rows = harmonics.basis(directions, 2 * self._order).astype(np.float32)
+        _accumulate(self._sums, np.ascontiguousarray(rows.T), y, weights)
+        self._count += len(directions)
+        self._solved = False
+
+    @property
+    def state(self) -> np.ndarray:
+        """The coefficients and then 1/w̄; zero off the mask."""
+        if not self._solved:
+            self._solve(np.empty(0), self._state)
+            self._solved = True
+        return self._state
+
+    def predict(self, direction: np.ndarray) -> np.ndarray:
+        """a·x and aPaᵀ, as (blocks + 1, 2, 16)."""
+        prediction = aligned(len(self._state), 2, WIDTH)
+        if self._count:
+            self._solve(harmonics.basis(direction, self._order), prediction)
+        else:
+            prediction[:, 1] = 1 / VAGUE
+        return prediction
+
+    def _solve(self, row: np.ndarray, out: np.ndarray) -> None:
+        # The first harmonic is a constant, so the first sum is that of the weights.
+        to_mean = float(np.sqrt(4 * np.pi)) / self._count
+        model = _products(self._order), self._penalty, row.astype(np.float32)
+        _solve(self._sums, to_mean, *model, self._inside, self._scratch, out)
+
+
+@kernel
+def _accumulate(sums: np.ndarray, rows: np.ndarray, y: np.ndarray, weights: np.ndarray) -> None:
+    wide, volumes = rows.shape
+    for index in range(len(sums) - 1):
+        total, value, weight = block(sums, index), block(y, index), block(weights, index)
+        for volume in range(volumes):
+            w = weight[volume]
+            for k in range(wide):
+                total[k] += w * rows[k, volume]
+            w *= value[volume]
+            for k in range(sums.shape[1] - wide):
+                total[wide + k] += w * rows[k, volume]
+
+
+@helper
+def _factorise(matrix: np.ndarray, size: int, pivots: Address) -> None:
+    """Cholesky, four rows at a time: they stay in the cache, and their sums do not wait in turn."""
+    for top in range(0, len(matrix) - 1, PANEL):
+        r0, r1 = block(matrix, top), block(matrix, top + 1)
+        r2, r3 = block(matrix, top + 2), block(matrix, top + 3)
+        for j in range(min(top + PANEL, size)):
+            done = block(matrix, j)
+            a, b, c, d = r0[j], r1[j], r2[j], r3[j]
+            for k in range(j):
+                factor = done[k]
+                a -= r0[k] * factor
+                b -= r1[k] * factor
+                c -= r2[k] * factor
+                d -= r3[k] * factor
+            if j >= top:
+                r0[j], r1[j], r2[j], r3[j] = a, b, c, d
+                pivots[j] = 1 / sqrt(maximum(done[j], 1e-6))
+            pivot: Lanes = pivots[j]
+            r0[j], r1[j], r2[j], r3[j] = a * pivot, b * pivot, c * pivot, d * pivot
+
+
+@kernel
+def _solve(
+    sums: np.ndarray,
+    to_mean: float,
+    products: Products,
+    penalty: np.ndarray,
+    row: np.ndarray,
+    inside: np.ndarray,
+    matrix: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """The state, or, given a design row, its prediction and variance."""
+    size, (starts, terms, factors) = len(penalty), products
+    h, a, pivots = block(matrix, size), block(matrix, size + 1), block(matrix, len(matrix) - 1)
+    for index in range(len(sums) - 1):
+        total, result = block(sums, index), block(out, index)
+        variance = 1 / (total[0] * to_mean)
+        element = 0
+        for i in range(size):
+            line = block(matrix, i)
+            for j in range(i + 1):
+                value = splat(0)
+                for term in range(starts[element], starts[element + 1]):
+                    value += total[terms[term]] * factors[term]
+                line[j] = value * variance
+                element += 1
+            line[i] += penalty[i]
+            for j in range(i + 1, min(i + PANEL, size)):
+                line[j] = splat(0)
+            h[i] = total[sums.shape[1] - size + i] * variance
+            a[i] = splat(row[i] if len(row) else 0)
+        _factorise(matrix, size, pivots)
+        if len(row):
+            result[0], result[1] = dot(a, h, size), dot(a, a, size) * variance
+            continue
+        brain = block(inside, index)[0]
+        for i in range(size - 1, -1, -1):
+            value, line = h[i] * pivots[i], block(matrix, i)
+            for k in range(i):
+                h[k] -= line[k] * value
+            result[i] = value * brain
+        result[size] = variance * brain
