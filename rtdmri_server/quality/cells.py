@@ -11,6 +11,7 @@ from rtdmri_server.quality.morphology import bounding_box, dilate
 
 CELLS_ACROSS = 42  # Along the brain's longer side, which makes an adult's cells about 4 mm wide.
 LEAST_VOXELS = 12  # Across an object whose pose can be measured.
+BRIGHTEST = 30  # In units of the brain. One wild pixel must not overflow the sums.
 POINTS = 30_000  # About this many cells are compared.
 
 
@@ -61,8 +62,13 @@ class Reduced(NamedTuple):
 
     cells: np.ndarray  # Divided by `scale`, which is their mean in the brain.
     scale: float
-    floor: float  # The air, in the same unit.
+    air: np.ndarray  # Of each slice, in the same unit; zero if the object fills the view.
     roughness: np.ndarray  # Of each slice, in the detail that the grid no longer shows.
+
+    @property
+    def floor(self) -> float:
+        """The noise floor, in the unit of the cells."""
+        return float(np.sort(self.air)[len(self.air) // 2])
 
 
 class Cells:
@@ -110,11 +116,15 @@ class Cells:
     def reduce(self, image: np.ndarray) -> Reduced:
         out = np.empty(self.shape, np.float32)
         roughness = _reduce(image, self._filters[0], self._filters[1], out)
-        scale = float(np.abs(out[self.box][self.brain]).mean(dtype=np.float64)) or 1.0
+        scale = float(np.abs(out[self.box][self.brain]).mean(dtype=np.float64))
+        scale = min(scale, 1e30) if scale > 1e-25 else 1.0
+        np.clip(out, -BRIGHTEST * scale, BRIGHTEST * scale, out=out)
         out /= scale
-        sample = np.sort(out.ravel()[:: out.size // 1000 | 1])
-        floor = max(float(sample[len(sample) // 5]), 0) if self.movable.any() else 0
-        return Reduced(out, scale, floor, roughness)
+        air = np.zeros(len(out))
+        if self.movable.any():
+            sample = np.sort(out.reshape(len(out), -1)[:, :: out[0].size // 300 | 1])
+            air = np.maximum(sample[:, sample.shape[1] // 6], 0)
+        return Reduced(out, scale, air, roughness)
 
 
 def _movable(mask: np.ndarray) -> np.ndarray:

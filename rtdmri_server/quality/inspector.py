@@ -15,11 +15,7 @@ from rtdmri_server.quality.resample import Parallel, resample
 from rtdmri_server.quality.restore import restore
 
 EARLY = 24
-RECHECKS = (
-    6,
-    12,
-    20,
-)  # Counts of weighted volumes. The last comes with volume EARLY at the latest.
+RECHECKS = (6, 12, 20)  # Counts of weighted volumes. The last comes by volume EARLY in any case.
 WELL_PREDICTED = 11  # With this many others on its shell, a volume is judged once and for all.
 PEERS = 16
 

@@ -1,0 +1,43 @@
+"""Finds slices that a spike in k-space has covered with stripes.
+
+Fine stripes make a slice rough. Broad ones do not, but like any they brighten its air.
+"""
+
+import numpy as np
+
+from rtdmri_server.quality.cells import Reduced
+from rtdmri_server.quality.outliers import NEIGHBOURHOOD, against_neighbours, spread
+
+LEAST_RISE = 0.18
+SIGMAS = 6.0
+DARK_AIR = 0.15  # Added to the air, which some scanners set to zero; in units of the brain.
+
+
+def texture(reduced: Reduced) -> np.ndarray:
+    """(2, slices): the logarithms of roughness and of the air's brightness."""
+    relative = [reduced.roughness / reduced.scale + 1e-3, reduced.air + DARK_AIR]
+    return np.log(relative) + np.log(reduced.scale)
+
+
+def find_spikes(own: np.ndarray, peers: list[np.ndarray], dark: np.ndarray) -> np.ndarray:
+    """`peers` are the textures of other volumes on the shell; `dark` slices have dropped out."""
+    found = np.zeros(len(dark), bool)
+    if not peers:
+        # Dropouts on either side would make a sound slice stand out.
+        for values in own:
+            found |= (against_neighbours(values) > 2 * LEAST_RISE) & (not dark.any())
+        return found
+    if dark.all():
+        return found
+    usual = np.sort(peers, axis=0)[len(peers) // 2]
+    for values, rise in zip(own, own - usual, strict=True):
+        sound = np.sort(rise[~dark])
+        if len(sound) > 1:
+            rise -= sound[int(0.4 * len(sound))]
+        if len(values) < NEIGHBOURHOOD:
+            found |= rise > LEAST_RISE
+            continue
+        limit = max(LEAST_RISE, SIGMAS * float(spread(rise[~dark])))
+        # A move brings rough and smooth slices to other places, but never singles one out.
+        found |= (rise > limit) & ((against_neighbours(values) > 0.5 * limit) | (rise > 4 * limit))
+    return found

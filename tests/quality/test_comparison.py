@@ -1,0 +1,54 @@
+"""The kernels against their plain twins."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from rtdmri_server.quality.cells import Cells
+from rtdmri_server.quality.comparison import Overlay
+from rtdmri_server.quality.geometry import Frame, to_matrix
+
+
+@pytest.fixture(scope="module")
+def grid():
+    k, j, i = np.ogrid[-5:6, -45:46, -38:39]
+    mask = (k / 6) ** 2 + (j / 40) ** 2 + (i / 30) ** 2 < 1
+    image = np.random.default_rng(0).uniform(1, 2, mask.shape).astype(np.float32)
+    return Cells(mask, Frame(mask, np.diag([2.0, 2, 5, 1]))), image
+
+
+def test_cells_are_the_filtered_and_decimated_image(grid):
+    cells, image = grid
+    expected = image
+    for axis in (1, 2):
+        expected = ndimage.correlate1d(
+            expected, np.array([1, 3, 3, 1]) / 8, axis, None, "nearest", origin=-1
+        )
+    reduced = cells.reduce(image)
+    np.testing.assert_allclose(reduced.cells * reduced.scale, expected[:, ::2, ::2], rtol=1e-5)
+    # Two uniform values differ by a third of their range on average, along each of two axes.
+    np.testing.assert_allclose(reduced.roughness, 2 / 3, rtol=0.07)
+
+
+def test_the_sums_are_those_of_the_interpolated_prediction(grid):
+    cells, image = grid
+    observed = cells.reduce(image).cells
+    predicted = cells.reduce(image[::-1].copy()).cells[cells.box].copy()
+    warp = to_matrix(np.array([1.5, -2, 3, 0.05, -0.03, 0.04]))
+    trust = np.zeros(predicted.shape, np.float32)
+    trust[2:-2, 2:-2, 2:-2] = 0.5
+    found = Overlay(cells, observed, predicted, trust).compare(warp)
+
+    to_box = np.linalg.inv(cells.box_to_mm) @ warp @ cells.to_mm
+    slopes = np.gradient(predicted, *cells.spacing_mm)
+    p, pk, pj, pi = (
+        ndimage.affine_transform(f, to_box, 0, cells.shape, order=1) for f in (predicted, *slopes)
+    )
+    weight = ndimage.affine_transform(trust, to_box, 0, cells.shape, order=0)
+    index = np.concatenate([np.indices(cells.shape), np.ones((1, *cells.shape))])
+    z, y, x, one = np.tensordot(warp @ cells.to_mm, index, 1)
+    shifts, warps = [pk, pj, pi], [pk * y, pk * x, pj * z, pj * y, pj * x, pi * z, pi * y, pi * x]
+    rows = np.array([*shifts, *warps, p * y, p * x, one, p, observed])
+    gram = np.einsum("akji,bkji,kji->kab", rows, rows, weight)
+    np.testing.assert_allclose(found.gram, gram, rtol=2e-3, atol=0.2)
+    np.testing.assert_allclose(found.op, (weight * p * observed).sum((1, 2)), rtol=1e-4)
