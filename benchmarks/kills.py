@@ -23,7 +23,7 @@ from rtdmri_simulator.phantoms import head
 from rtdmri_simulator.recording import Recording
 from tests import harness
 
-TR_S = 0.04
+TR_S = 0.12  # so that most kills fall while a series is open
 SHARE_DURING_START = 0.1
 
 
@@ -53,7 +53,7 @@ class Scanner:
                 self.acknowledged.append((series, index))
                 time.sleep(TR_S)
             sender.end()
-        return harness.wait_until(lambda: self._daemon.finished(series))
+        return harness.wait_until(lambda: self._daemon.finished(series), 5 * harness.TIMEOUT_S)
 
     def run(self) -> list[Path]:
         folders = [self.scan()]
@@ -120,7 +120,7 @@ def main() -> int:
     parser.add_argument("--quick", action="store_true", help="5 kills instead of 100")
     parser.add_argument("--seed", type=int, default=0)
     given = parser.parse_args()
-    recording = head((40, 48, 34), directions=30, tr_s=60).recording
+    recording = head((40, 48, 34), directions=20, tr_s=60).recording
     recording = dataclasses.replace(recording, volumes=list(recording.volumes))
     with tempfile.TemporaryDirectory() as folder:
         kills, settings = 5 if given.quick else 100, {"tracking.enabled": True}

@@ -229,10 +229,11 @@ class Intake:
         return opening, [mask for _, mask in masks]
 
     def _check_memory(self, begin: Begin) -> None:
-        needed, available = memory_needed(begin, self._settings), memory.available_bytes()
+        remote = bool(self._settings.cluster.scheduler)
+        needed, available = memory_needed(begin, self._settings, remote), memory.available_bytes()
         for active in self._agenda.series[:1]:
             if active.processed:  # scans take turns, so it gives its share back first
-                available += memory_needed(active.journal.begin, self._settings)
+                available += memory_needed(active.journal.begin, self._settings, remote)
         if needed > available:
             message = (
                 f"a scan of {begin.shape} needs {needed / 1e9:.1f} GB of memory with the "
