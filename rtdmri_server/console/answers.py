@@ -149,12 +149,15 @@ def advice(facts: Facts) -> Answer:
     wait = latest.seconds_to_target
     headline = f"Continue: {duration(wait)} more" if wait else "Continue"
     beyond = facts.expected and more > facts.expected - len(facts.figures)
-    needed = plural(more, "volume") + (", beyond the plan" if beyond else "")
+    needed = plural(more, "volume") + (", past the plan" if beyond else "")
     return Answer("active", headline, f"{needed} · {error}")
 
 
 def duration(seconds: float) -> str:
-    minutes, rest = divmod(max(1, round(seconds)), 60)
+    """To the second for a short wait, and to the minute for a long one."""
+    minutes, rest = (
+        divmod(max(1, round(seconds)), 60) if seconds < 600 else (round(seconds / 60), 0)
+    )
     if minutes >= 60:
         return f"{minutes // 60} h {minutes % 60} min"
     return " ".join(f"{n} {unit}" for n, unit in ((minutes, "min"), (rest, "s")) if n)

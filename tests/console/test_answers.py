@@ -83,7 +83,7 @@ SHORT = {"fa_error": 0.03, "volumes_to_target": 9, "seconds_to_target": 72}
             facts(SHORT),
             "active: Continue: 1 min 12 s more: 9 volumes · FA error 0.030, target 0.02",
         ),
-        (facts(SHORT, expected=5), "active: Continue: 1 min 12 s more: 9 volumes, beyond the plan"),
+        (facts(SHORT, expected=5), "active: Continue: 1 min 12 s more: 9 volumes, past the plan"),
         (facts(SHORT, phase="finished"), "warning: Target not met"),
         (facts({"advice": "enough"}), "good: Enough: you can stop"),
         (

@@ -126,7 +126,7 @@ export class Tracts extends Picture {
     const centre = transform(to_world, box[0].map((first, axis) => (first + box[1][axis]) / 2));
     const radiusMm = Math.max(...box[0].map((first, axis) => (box[1][axis] - first + 1) * step_mm[axis])) / 2;
     const density = this.#raster.reset(this.width, this.height, this.view.turning ? PIXELS_TURNING : PIXELS_AT_REST);
-    const scale = (density * this.#zoom * Math.min(this.width, 1.12 * this.height)) / (2 * radiusMm);
+    const scale = (density * this.#zoom * Math.min(this.width, 1.1 * Math.max(this.height - 24, 1))) / (2 * radiusMm);
     const lines = select(tracts, state.selection, worldOf(cursorCell()));
     drawStreamlines(this.#raster, tracts, lines, this.view, centre, scale, density > 1.25 ? 2 : 1);
     shadeByDepth(this.#raster, radiusMm, Math.ceil(2 * density));
