@@ -156,7 +156,7 @@ def _key_figures(facts: Facts) -> dict[str, str]:
         "Mean MD, µm²/ms": (latest.mean_md and 1e3 * latest.mean_md, "{:.2f}"),
         "Mean GFA": (latest.mean_gfa, "{:.3f}"),
         "Noise σ": (latest.sigma, "{:.4g}"),
-        "Median latency": (statistics.median(latencies) if latencies else None, "{:.2g} s"),
+        "Median latency": (statistics.median(latencies) if latencies else None, "{:.3g} s"),
     }
     known = {
         name: form.format(value) for name, (value, form) in values.items() if value is not None

@@ -90,7 +90,7 @@ def test_a_failed_scan_s_report_says_why_and_its_text_stays_text(tmp_path):
     for text in (
         "&lt;b&gt;No memory",
         "&lt;i&gt;flipped",
-        "tracking.include</th><td>&lt;u&gt;.nii",
+        "tracking.include</dt><dd>&lt;u&gt;.nii",
     ):
         assert text in page
 
