@@ -14,7 +14,7 @@ from rtdmri_server.models import harmonics
 from rtdmri_server.models.shells import SAME_DIRECTION, Shells
 from rtdmri_server.noise.level import NoiseLevel
 from rtdmri_server.quality.inspector import Verdict
-from rtdmri_server.quality.uncertainty import Design, volumes_to_target
+from rtdmri_server.quality.uncertainty import Design, Forecast
 
 FEWEST_RESIDUALS = 3
 """With fewer degrees of freedom, σ is too much of a guess to advise stopping."""
@@ -29,6 +29,9 @@ class Logbook:
         self.figures: list[Figures] = []
         self.notices = Notices(begin, settings.quality.correct)
         self._settings, self._tr_s = settings, begin.tr_s
+        odf_target = settings.stop.odf_error if settings.qball.model != "none" else None
+        self._fa_forecast = Forecast(settings.stop.fa_error)
+        self._odf_forecast = Forecast(odf_target) if odf_target else None
         self._faulty: dict[int, Figures] = {}
         self._spoilt: dict[int, Figures] = {}
         """By position, the volumes that lost enough to be worth repeating, until they have been."""
@@ -117,11 +120,14 @@ class Logbook:
                     del self._spoilt[earlier]
 
     def _advise(self, figures: Figures, design: Design, trusted: bool) -> dict[str, Any]:
-        stop, acquired = self._settings.stop, len(self.figures) + 1
-        goals = [(figures.fa_error, stop.fa_error, design.tensor_volumes)]
-        if stop.odf_error and self._settings.qball.model != "none":
-            goals.append((figures.odf_error, stop.odf_error, design.qball_volumes))
-        needs = [volumes_to_target(e, goal, used, acquired) for e, goal, used in goals if e]
+        goals = [(self._fa_forecast, figures.fa_error, design.tensor_volumes)]
+        if self._odf_forecast:
+            goals.append((self._odf_forecast, figures.odf_error, design.qball_volumes))
+        needs = [
+            forecast.volumes(error, figures.sigma, used, len(self.figures) + 1)
+            for forecast, error, used in goals
+            if error is not None and figures.sigma
+        ]
         more = max(needs) if trusted and len(needs) == len(goals) else None
         repeat = tuple(sorted(spoilt.index for spoilt in self._spoilt.values()))
         # The standard error knows nothing of dropout that was left in.

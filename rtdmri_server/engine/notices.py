@@ -24,9 +24,7 @@ class Notices:
         self._last_planned = weighted[-1] if weighted else None
         self._checked = 0
         if weighted:
-            bvals, directions = zip(
-                *((table[n].b, table[n].direction) for n in weighted), strict=True
-            )
+            bvals, directions = [row.b for row in table], [row.direction for row in table]
             self.set("table_order", plan_warning(bvals, directions), None)
 
     def all(self) -> list[Notice]:

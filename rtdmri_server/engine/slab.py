@@ -156,7 +156,8 @@ class Slab:
 
     def _read_tensor(self, sums: dict[str, np.ndarray], watch: Stopwatch) -> np.ndarray:
         source = self._tensor
-        if denoiser := self._tensor_denoiser:
+        denoiser = self._tensor_denoiser
+        if denoiser and source.design.highest_b > 0.1:
             denoiser.filter(source, self._variance)
             state, error = denoiser.state, denoiser.error
             watch.lap("tensor_denoise")

@@ -231,6 +231,32 @@ def block(_: Any, memory: Any, index: Any) -> Any:
     return (types.CPointer(_LANES)(memory, index), generate) if fits else None
 
 
+@intrinsic
+def stream(_: Any, vectors: Any, component: Any, value: Any) -> Any:
+    """`vectors[component] = value`, past the cache: for output that is not read again soon."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        written = builder.store(values[2], builder.gep(values[0], [values[1]]), align=4 * WIDTH)
+        written.set_metadata("nontemporal", builder.module.add_metadata([ir.IntType(32)(1)]))
+        return context.get_dummy_value()
+
+    return types.none(vectors, types.intp, _LANES), generate
+
+
+@intrinsic
+def prefetch(_: Any, vectors: Any, component: Any) -> Any:
+    """Start loading `vectors[component]`. Any address is harmless."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        place = builder.bitcast(builder.gep(values[0], [values[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [place.type, *[ir.IntType(32)] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [place, *map(ir.IntType(32), (0, 2, 1))])
+        return context.get_dummy_value()
+
+    return types.none(vectors, types.intp), generate
+
+
 def aligned(*shape: int) -> np.ndarray:
     """Float32 zeros that start on a vector's boundary, as `block` requires."""
     size = math.prod(shape)

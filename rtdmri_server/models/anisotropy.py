@@ -2,7 +2,7 @@
 
 from rtdmri_server.jit.compile import helper
 from rtdmri_server.jit.functions import clamp
-from rtdmri_server.jit.lanes import Address, Lanes, absolute, maximum, minimum, splat, sqrt
+from rtdmri_server.jit.lanes import Address, Lanes, absolute, maximum, minimum, splat, sqrt, stream
 from rtdmri_server.jit.matrices import at, cholesky, dot
 
 
@@ -63,11 +63,11 @@ def write_odf(
     `variance` is that of the ODF's coefficients together, before `scale`.
     """
     mean = x[0] * scale * transform[0] + transform[size]
-    odf[0] = mean
+    stream(odf, 0, mean)
     power = splat(0)
     for j in range(1, size):
         coefficient = x[j] * scale * transform[j]
-        odf[j] = coefficient
+        stream(odf, j, coefficient)
         power += coefficient * coefficient
     figures[0] = clamp(sqrt(power / (power + mean * mean)), 0, 1)
     figures[1] = clamp(sqrt(variance) * scale / absolute(mean), 0, 1)

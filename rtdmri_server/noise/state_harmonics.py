@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rtdmri_server.jit.blocks import Blocks
+from rtdmri_server.jit.blocks import REACH, Blocks
 from rtdmri_server.jit.compile import helper, kernel
 from rtdmri_server.jit.functions import clamp
 from rtdmri_server.jit.lanes import (
@@ -29,6 +29,7 @@ from rtdmri_server.models.anisotropy import write_odf
 from rtdmri_server.models.qball import QballFilter
 
 GUIDE = 6
+TILE = 4
 WIDTH_VOXELS = 1.5
 TOLERANCE = 11.0
 """The χ² between two voxels' guides at which their weight is halved. Noise alone gives 6."""
@@ -43,8 +44,11 @@ class HarmonicDenoiser:
         self._blocks, self._own = blocks, own
         distance = np.outer(spacing_mm, np.arange(-2, 3)) / np.min(spacing_mm)
         self._nearness = np.exp(-0.5 * (distance / WIDTH_VOXELS) ** 2).astype(np.float32)
-        # Slices pass through a ring that fits the cache, so the state is read from memory once.
-        self._ring = aligned(6 * int(np.diff(blocks.starts).max()) + 1, size + 1, WIDTH)
+        columns = blocks.row - 2 * REACH
+        self._across = aligned(columns + 1, size + 1, WIDTH)
+        """One row, averaged across slices."""
+        self._ring = aligned(5 * TILE * columns + 1, size + 1, WIDTH)
+        """The last five rows of each slice in the tile, averaged along the row as well."""
 
     def read(
         self, source: QballFilter, scale: np.ndarray, odf: np.ndarray, figures: np.ndarray
@@ -57,8 +61,7 @@ class HarmonicDenoiser:
             self._own.stop,
             self._nearness,
             source.noise,
-            TOLERANCE,
-            RESTORE,
+            self._across,
             self._ring,
             source.transform,
             scale,
@@ -115,9 +118,7 @@ def _average(
 
 
 @helper
-def _restore(
-    x: Address, mean: Address, size: int, noise: Address, transform: Address, threshold: float
-) -> Lanes:
+def _restore(x: Address, mean: Address, size: int, noise: Address, transform: Address) -> Lanes:
     """Move `mean` back towards x, band by band. Returns the variance of the ODF."""
     variance, first, stop, width = splat(0), 0, GUIDE, 9
     while first < size:
@@ -126,7 +127,7 @@ def _restore(
             lost += (x[j] - mean[j]) * (x[j] - mean[j])
             expected += noise[j]
             spread += noise[j] * transform[j] * transform[j]
-        share = clamp(1 - x[size] * (threshold * expected) / lost, 0, 1)
+        share = clamp(1 - x[size] * (RESTORE * expected) / lost, 0, 1)
         for j in range(first, stop):
             mean[j] += share * (x[j] - mean[j])
         variance += (mean[size] + share * share * (x[size] - mean[size])) * spread
@@ -135,8 +136,9 @@ def _restore(
 
 
 @helper
-def _in_ring(ring: np.ndarray, number: int, missing: int, shift: int) -> Address:
-    return block(ring, len(ring) - 1 if number == missing else number + shift)
+def _scratch(memory: np.ndarray, place: int, present: bool) -> Address:
+    """The last block stays zero, and stands for a missing one."""
+    return block(memory, place if present else len(memory) - 1)
 
 
 @kernel
@@ -147,55 +149,68 @@ def _filter(
     last: int,
     nearness: np.ndarray,
     noise: np.ndarray,
-    tolerance: float,
-    threshold: float,
+    across: np.ndarray,
     ring: np.ndarray,
     transform: np.ndarray,
     scale: np.ndarray,
     odf: np.ndarray,
     figures: np.ndarray,
 ) -> None:
-    size, starts, numbers = len(noise), blocks.starts, blocks.numbers
-    slices, missing, room = len(starts) - 1, len(state) - 1, len(ring) // 6
+    """Works on a few slices at a time, row after row, so that both scratch arrays stay in cache."""
+    size, numbers, missing = len(noise), blocks.numbers, len(state) - 1
+    row, plane, columns = blocks.row, blocks.plane, len(across) - 1
+    rows, layer = plane // row - 2 * REACH, TILE * columns
     guide = np.empty(GUIDE, np.float32)
     for j in range(GUIDE):
-        guide[j] = 1 / (noise[j] * tolerance)
-    precision, mean = address(guide, 0), local(46)
-    # Slice k is in the ring's part k mod 5, and the sixth part is for the pass along x.
-    shifts = np.zeros(slices + 4, np.int64)
-    for k in range(slices):
-        shifts[k + 2] = k % 5 * room - starts[k]
-    for k in range(max(first - 2, 0), last + 2):
-        if k < slices:
-            shift = 5 * room - starts[k]
-            for index in range(starts[k], starts[k + 1]):
-                cell, centre = blocks.cell[index], block(state, index)
-                left, right = block(state, numbers[cell - 1]), block(state, numbers[cell + 1])
-                line, out = (left, left, centre, right, right), block(ring, index + shift)
-                _average(line, True, address(nearness, 10), precision, size, out)
-            for index in range(starts[k], starts[k + 1]):
-                cell, step = blocks.cell[index], blocks.row
-                line = (
-                    _in_ring(ring, numbers[cell - 2 * step], missing, shift),
-                    _in_ring(ring, numbers[cell - step], missing, shift),
-                    block(ring, index + shift),
-                    _in_ring(ring, numbers[cell + step], missing, shift),
-                    _in_ring(ring, numbers[cell + 2 * step], missing, shift),
-                )
-                out = block(ring, index + shifts[k + 2])
-                _average(line, False, address(nearness, 5), precision, size, out)
-        if k - 2 >= first:
-            for index in range(starts[k - 2], starts[k - 1]):
-                cell, step = blocks.cell[index], blocks.plane
-                line = (
-                    _in_ring(ring, numbers[cell - 2 * step], missing, shifts[k - 2]),
-                    _in_ring(ring, numbers[cell - step], missing, shifts[k - 1]),
-                    block(ring, index + shifts[k]),
-                    _in_ring(ring, numbers[cell + step], missing, shifts[k + 1]),
-                    _in_ring(ring, numbers[cell + 2 * step], missing, shifts[k + 2]),
-                )
-                _average(line, False, address(nearness, 0), precision, size, mean)
-                x, factors, own = block(state, index), address(transform, 0), index - starts[first]
-                variance = _restore(x, mean, size, address(noise, 0), factors, threshold)
-                out, shown = block(odf, own), block(figures, own)
-                write_odf(mean, size, factors, block(scale, own)[0], variance, out, shown)
+        guide[j] = 1 / (noise[j] * TOLERANCE)
+    precision, factors, mean = address(guide, 0), address(transform, 0), local(46)
+    for top in range(first, last, TILE):
+        for j in range(rows + 2):
+            for k in range(top, min(top + TILE, last)):
+                start, slot = (k + REACH) * plane + (j + REACH) * row + REACH, (k - top) * columns
+                for i in range(columns):
+                    cell = start + i
+                    if numbers[cell] != missing:
+                        line = (
+                            block(state, numbers[cell - 2 * plane]),
+                            block(state, numbers[cell - plane]),
+                            block(state, numbers[cell]),
+                            block(state, numbers[cell + plane]),
+                            block(state, numbers[cell + 2 * plane]),
+                        )
+                        _average(
+                            line, False, address(nearness, 0), precision, size, block(across, i)
+                        )
+                for i in range(columns):
+                    cell = start + i
+                    if numbers[cell] != missing:
+                        left = _scratch(across, i - 1, numbers[cell - 1] != missing)
+                        right = _scratch(across, i + 1, numbers[cell + 1] != missing)
+                        line = left, left, block(across, i), right, right
+                        out = block(ring, j % 5 * layer + slot + i)
+                        _average(line, True, address(nearness, 10), precision, size, out)
+                for i in range(columns):
+                    cell, place = start + i - 2 * row, slot + i
+                    if numbers[cell] != missing:
+                        line = (
+                            _scratch(
+                                ring,
+                                (j + 1) % 5 * layer + place,
+                                numbers[cell - 2 * row] != missing,
+                            ),
+                            _scratch(
+                                ring, (j + 2) % 5 * layer + place, numbers[cell - row] != missing
+                            ),
+                            block(ring, (j + 3) % 5 * layer + place),
+                            _scratch(
+                                ring, (j + 4) % 5 * layer + place, numbers[cell + row] != missing
+                            ),
+                            _scratch(
+                                ring, j % 5 * layer + place, numbers[cell + 2 * row] != missing
+                            ),
+                        )
+                        _average(line, False, address(nearness, 5), precision, size, mean)
+                        x, own = block(state, numbers[cell]), numbers[cell] - blocks.starts[first]
+                        variance = _restore(x, mean, size, address(noise, 0), factors)
+                        out, shown = block(odf, own), block(figures, own)
+                        write_odf(mean, size, factors, block(scale, own)[0], variance, out, shown)

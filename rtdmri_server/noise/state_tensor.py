@@ -24,6 +24,7 @@ from rtdmri_server.jit.lanes import (
     local,
     maximum,
     minimum,
+    prefetch,
     shifted,
     splat,
     sqrt,
@@ -34,7 +35,6 @@ from rtdmri_server.models.tensor import SIZE, TRIANGLE, TensorFilter
 
 STRENGTH = 4.0
 """c: the ratio of local to noise variance at which half of x − μ is removed."""
-TAPS = 27
 
 
 class TensorDenoiser:
@@ -67,7 +67,6 @@ class TensorDenoiser:
             source.information,
             source.prior,
             variance,
-            STRENGTH,
             *self._spread,
             self._correction,
             self.error,
@@ -76,63 +75,75 @@ class TensorDenoiser:
 
 
 @helper
-def _gather(packed: np.ndarray, near: Address, first: int, count: int, out: Address) -> None:
-    """out[27·c + tap] ← component first + c of the 27 neighbours, from their blocks' numbers."""
-    for row in range(9):
-        left, centre = block(packed, near[3 * row]), block(packed, near[3 * row + 1])
-        right = block(packed, near[3 * row + 2])
-        for c in range(count):
-            value, place = centre[first + c], TAPS * c + 3 * row
-            out[place] = shifted(left[first + c], value, 15)
-            out[place + 1] = value
-            out[place + 2] = shifted(value, right[first + c], 1)
+def _row(packed: np.ndarray, blocks: Blocks, index: int, row: int) -> tuple[Address, ...]:
+    """The three blocks around one of the nine rows that pass by a block."""
+    cell = blocks.cell[index] + (row // 3 - 1) * blocks.plane + (row % 3 - 1) * blocks.row
+    numbers = blocks.numbers
+    left, right = numbers[np.uint64(cell - 1)], numbers[np.uint64(cell + 1)]
+    return block(packed, left), block(packed, numbers[np.uint64(cell)]), block(packed, right)
 
 
 @helper
-def _look_around(blocks: Blocks, index: int, near: np.ndarray) -> None:
-    for row in range(9):
-        cell = blocks.cell[index] + (row // 3 - 1) * blocks.plane + (row % 3 - 1) * blocks.row
-        for column in range(3):
-            near[3 * row + column] = blocks.numbers[np.uint64(cell + column - 1)]
+def _neighbour(row: tuple[Address, ...], column: int, component: int) -> Lanes:
+    if column == 0:
+        return shifted(row[0][component], row[1][component], 15)
+    if column == 2:
+        return shifted(row[1][component], row[2][component], 1)
+    return row[1][component]
 
 
 @helper
-def _weigh(state: np.ndarray, near: np.ndarray, nearness: np.ndarray, weights: Address) -> Lanes:
-    """Gaussian weights, lowered for neighbours whose precision differs, and 1 / their sum.
+def _likeness(precision: Lanes, own: Lanes) -> Lanes:
+    """Keeps the noise of fluid, whose signal has decayed, out of the tissue beside it."""
+    return minimum(precision, own) / maximum(precision, own)
 
-    Otherwise the noise of fluid, whose signal has decayed, would leak into the tissue beside it.
+
+@helper
+def _gather(
+    state: np.ndarray, blocks: Blocks, index: int, nearness: np.ndarray, around: Address
+) -> Lanes:
+    """For each of the 27 neighbours, its state less the voxel's own, then its weight.
+
+    Returns the sum of the weights.
     """
-    _gather(state, near, SIZE, 1, weights)
-    own, summed = maximum(weights[TAPS // 2], 1e-30), splat(1e-30)
-    for tap in range(TAPS):
-        weights[tap] = minimum(weights[tap], own) / maximum(weights[tap], own) * nearness[tap]
-        summed += weights[tap]
-    return 1 / summed
+    x, weights = block(state, index), splat(1e-30)
+    for number in range(9):
+        row = _row(state, blocks, index, number)
+        for column in range(3):
+            tap = 3 * number + column
+            for i in range(SIZE):
+                around[8 * tap + i] = _neighbour(row, column, i) - x[i]
+            weight = _likeness(_neighbour(row, column, SIZE), x[SIZE] + 1e-30) * nearness[tap]
+            around[8 * tap + SIZE] = weight
+            weights += weight
+    return weights
 
 
 @helper
 def _moments(
-    around: Address, weights: Address, scale: Lanes, mean: Address, second: Address
+    around: Address, scale: Lanes, low: int, high: int, mean: Address, out: Address
 ) -> None:
-    """The first and second moments of the neighbours, about the voxel's own state."""
+    """Rows `low` to `high` of μ − x and Σ: as many sums as there are registers for."""
+    first, second = local(SIZE), local(TRIANGLE)
     for i in range(SIZE):
-        own = around[TAPS * i + TAPS // 2]
-        for tap in range(TAPS):
-            around[TAPS * i + tap] -= own
-    # Rows are taken whole, wasting a few products, so that their sums stay in registers.
-    sums = local(8)
+        first[i] = splat(0)
+    for i in range(TRIANGLE):
+        second[i] = splat(0)
+    for tap in range(27):
+        for i in range(SIZE):
+            if low <= i < high:
+                weighted = around[8 * tap + i] * around[8 * tap + SIZE]
+                first[i] += weighted
+                for j in range(SIZE):
+                    if j <= i:
+                        second[at(i, j)] += weighted * around[8 * tap + j]
     for i in range(SIZE):
-        for j in range(SIZE + 1):
-            sums[j] = splat(0)
-        for tap in range(TAPS):
-            weighted = around[TAPS * i + tap] * weights[tap]
+        if low <= i < high:
+            mean[i] = first[i] * scale
+            second[at(i, i)] *= 1 + 1e-5  # Definite in spite of rounding.
             for j in range(SIZE):
-                sums[j] += weighted * around[TAPS * j + tap]
-            sums[SIZE] += weighted
-        for j in range(SIZE):
-            if j <= i:
-                second[at(i, j)] = sums[j] * scale
-        mean[i] = sums[SIZE] * scale
+                if j <= i:
+                    out[at(i, j)] = second[at(i, j)] * scale - mean[i] * mean[j]
 
 
 @kernel
@@ -145,14 +156,12 @@ def _correct(
     information: np.ndarray,
     prior: np.ndarray,
     variance: np.ndarray,
-    strength: float,
     second_spread: float,
     fourth_spread: float,
     correction: np.ndarray,
     error: np.ndarray,
 ) -> None:
-    near = np.empty(TAPS, np.uint32)
-    around, weights = local(189), local(TAPS)
+    around = local(216)
     real, imaginary, covariance = local(TRIANGLE), local(TRIANGLE), local(TRIANGLE)
     mean, moved, gradient, pulled = local(SIZE), local(SIZE), local(SIZE), local(SIZE)
     for index in range(first, last):
@@ -160,15 +169,14 @@ def _correct(
         factorise(block(information, index), prior[0], noise * prior[1], real)
         invert(real, noise, covariance, SIZE)
 
-        _look_around(blocks, index, near)
-        scale = _weigh(state, near, nearness, weights)
-        _gather(state, near, 0, SIZE, around)
-        _moments(around, weights, scale, mean, real)
-        for i in range(SIZE):
-            real[at(i, i)] *= 1 + 1e-5  # Definite in spite of rounding.
-            for j in range(i + 1):
-                real[at(i, j)] = (real[at(i, j)] - mean[i] * mean[j]) * (1 / strength)
-                imaginary[at(i, j)] = -covariance[at(i, j)]
+        # The arithmetic leaves gaps in the reads that are too long for the hardware to look past.
+        for i in range(TRIANGLE):
+            prefetch(block(information, index + 2), i)
+        scale = 1 / _gather(state, blocks, index, nearness, around)
+        _moments(around, scale, 0, 5, mean, real)
+        _moments(around, scale, 5, SIZE, mean, real)
+        for i in range(TRIANGLE):
+            real[i], imaginary[i] = real[i] * (1 / STRENGTH), -covariance[i]
         complex_factor(real, imaginary, SIZE)
         imaginary_solve(real, imaginary, mean, SIZE)
         multiply(covariance, mean, moved, SIZE)
@@ -200,15 +208,22 @@ def _sharpen(
     correction: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    near = np.empty(TAPS, np.uint32)
-    around, weights = local(189), local(TAPS)
+    blur = local(SIZE)
     for index in range(first, last):
-        _look_around(blocks, index, near)
-        scale = _weigh(state, near, nearness, weights)
-        _gather(correction, near, 0, SIZE, around)
+        x, weights = block(state, index), splat(1e-30)
         for i in range(SIZE):
-            blur = splat(0)
-            for tap in range(TAPS):
-                blur += around[TAPS * i + tap] * weights[tap]
-            kept = block(correction, index)[i] - blur * scale
-            block(out, index)[i] = block(state, index)[i] + kept
+            blur[i] = splat(0)
+        for number in range(9):
+            states, deltas = (
+                _row(state, blocks, index, number),
+                _row(correction, blocks, index, number),
+            )
+            for column in range(3):
+                weight = _likeness(_neighbour(states, column, SIZE), x[SIZE] + 1e-30)
+                weight *= nearness[3 * number + column]
+                weights += weight
+                for i in range(SIZE):
+                    blur[i] += _neighbour(deltas, column, i) * weight
+        scale = 1 / weights
+        for i in range(SIZE):
+            block(out, index)[i] = x[i] + block(correction, index)[i] - blur[i] * scale

@@ -11,6 +11,7 @@ from rtdmri_server.models.signal import Weighting
 
 CANDIDATES = harmonics.hemisphere(600)
 LONGEST_FORECAST = 100_000
+USUAL_EXPONENT, SETTLED = 0.4, 8
 
 
 @cache
@@ -53,8 +54,25 @@ class Design:
         return x, y, z
 
 
-def volumes_to_target(error: float, target: float, used: int, acquired: int) -> int:
-    """How many more volumes, if the error falls as 1/√used and the same share of them is used."""
-    if error <= target or not used:
-        return 0
-    return math.ceil(min(((error / target) ** 2 - 1) * acquired, LONGEST_FORECAST))
+class Forecast:
+    """When a standard error will reach its target, if it goes on falling as it has.
+
+    It falls more slowly than 1/√N, because S₀ is seldom measured again and a denoiser gives back
+    detail as the noise drops. So the exponent is measured, over the latter half of the scan.
+    """
+
+    def __init__(self, target: float) -> None:
+        self._target = target
+        self._per_sigma: dict[int, float] = {}
+
+    def volumes(self, error: float, sigma: float, used: int, acquired: int) -> int:
+        """`used` of the `acquired` volumes went into the model; that share is assumed to last."""
+        if error <= self._target or not used:
+            return 0
+        self._per_sigma[used] = error / sigma
+        exponent, before = USUAL_EXPONENT, used // 2
+        if before >= SETTLED and before in self._per_sigma:
+            fall = math.log(self._per_sigma[before] * sigma / error) / math.log(used / before)
+            exponent = min(max(fall, 0.15), 0.5)
+        more = ((error / self._target) ** (1 / exponent) - 1) * acquired
+        return math.ceil(min(more, LONGEST_FORECAST))

@@ -1,0 +1,124 @@
+"""The reference job, the offline tools that refit it, and a run of it through the real daemon."""
+
+import subprocess
+import tempfile
+import time
+from collections import defaultdict
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import nibabel as nib
+import numpy as np
+import psutil
+from prometheus_client.parser import text_string_to_metric_families
+
+from benchmarks.retest import as_array, write_for_mrtrix
+from rtdmri_protocol import Sender, Subscriber
+from rtdmri_simulator.phantoms import Phantom, head, reference
+from rtdmri_simulator.recording import Recording
+from tests import harness
+
+
+def job(quick: bool = False) -> Phantom:
+    return head((48, 56, 40), directions=45, b=3000, snr=30, channels=4) if quick else reference()
+
+
+def in_memory(phantom: Phantom) -> Recording:
+    """So that making the volumes does not compete with processing them."""
+    return replace(phantom.recording, volumes=list(phantom.recording.volumes))
+
+
+def mrtrix_s(recording: Recording, mask: np.ndarray, denoise: bool = False) -> float:
+    """The best of three refits of the whole scan in the mask, from uncompressed files in cache."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        _, table = write_for_mrtrix(recording, folder)
+        nib.save(nib.Nifti1Image(mask.astype(np.uint8), recording.affine), folder / "mask.nii")
+        source = "denoised.nii" if denoise else "dwi.nii"
+        commands = [
+            f"dwi2tensor {source} -grad {table.name} -mask mask.nii tensor.nii",
+            "tensor2metric tensor.nii -mask mask.nii -fa fa.nii -adc md.nii -ad ad.nii -rd rd.nii"
+            " -vector color.nii",
+            f"amp2sh {source} -grad {table.name} -lmax 8 sh.nii",
+        ]
+        if denoise:
+            commands.insert(0, f"dwidenoise dwi.nii -mask mask.nii {source}")
+        times = []
+        for _ in range(1 if denoise else 3):
+            started = time.perf_counter()
+            for command in commands:
+                subprocess.run([*command.split(), "-quiet", "-force"], check=True, cwd=folder)
+            times.append(time.perf_counter() - started)
+    return min(times)
+
+
+def dipy_s(recording: Recording, mask: np.ndarray) -> float:
+    """One refit, from arrays in memory: WLS tensor with its maps, and order-8 Q-ball with GFA."""
+    from dipy.core.gradients import gradient_table
+    from dipy.reconst.dti import TensorModel
+    from dipy.reconst.shm import QballModel
+
+    data, table = as_array(recording), recording.table
+    gradients = gradient_table([row.b for row in table], bvecs=[row.direction for row in table])
+    started = time.perf_counter()
+    tensors = TensorModel(gradients).fit(data, mask=mask)
+    maps = tensors.fa, tensors.md, tensors.ad, tensors.rd, tensors.color_fa
+    gfa = QballModel(gradients, 8).fit(data, mask=mask).gfa
+    assert all(image.any() for image in (*maps, gfa))
+    return time.perf_counter() - started
+
+
+class Run(NamedTuple):
+    latency_s: np.ndarray
+    stage_s: dict[str, float]
+    """The mean over the scan, as the daemon's metrics have it."""
+    peak_bytes: int
+    brain_voxels: int
+
+
+def through_daemon(recording: Recording, settings: dict[str, Any] | None = None) -> Run:
+    """Send each volume to a new `rtdmri serve` once the last one's figures are out."""
+    with tempfile.TemporaryDirectory() as folder, harness.Daemon(folder, settings) as daemon:
+        with (
+            Sender(daemon.ingest_endpoint, patience_s=harness.TIMEOUT_S) as sender,
+            Subscriber(daemon.publish_endpoint, ["metrics"]) as subscriber,
+        ):
+            series = harness.begin(sender, recording)
+            time.sleep(1)  # A scanner's first volume comes a TR after it announces the series.
+            for index in range(len(recording.table)):
+                harness.send_volume(sender, recording, index)
+                harness.receive(subscriber, "metrics", lambda p, index=index: p.index == index)
+            stage_s = _stage_means(daemon, len(recording.table))
+            sender.end()
+        outputs = daemon.wait_finished(series)
+        latency_s = np.array([line["latency_s"] for line in harness.volumes(outputs)])
+        brain_voxels = int(harness.image(outputs, "mask").sum())
+        return Run(latency_s, stage_s, _peak_bytes(daemon.process.pid), brain_voxels)
+
+
+def _stage_means(daemon: harness.Daemon, volumes: int) -> dict[str, float]:
+    means: dict[str, float] = defaultdict(float)
+    for family in text_string_to_metric_families(
+        harness.get(daemon.metrics_address, "/metrics")[1]
+    ):
+        for sample in family.samples:
+            if sample.name == "rtdmri_stage_seconds_sum":
+                means[sample.labels["stage"]] = sample.value / volumes
+    return means
+
+
+def _peak_bytes(pid: int) -> int:
+    """The most that was ever resident, on Linux; elsewhere, what is resident now."""
+    status = Path(f"/proc/{pid}/status")
+    if not status.exists():
+        return psutil.Process(pid).memory_info().rss
+    return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+
+
+def report(name: str, value: float, least: float = -np.inf, most: float = np.inf) -> bool:
+    """Print a figure beside its target, and say whether it is met."""
+    met = bool(least <= value <= most)
+    target = f"at least {least:g}" if np.isfinite(least) else f"at most {most:g}"
+    print(f"  {name:<44}{value:9.2f}  {target:<14}{'' if met else 'MISSED'}", flush=True)
+    return met
