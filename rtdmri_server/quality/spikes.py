@@ -8,7 +8,8 @@ import numpy as np
 from rtdmri_server.quality.cells import Reduced
 from rtdmri_server.quality.outliers import NEIGHBOURHOOD, against_neighbours, spread
 
-LEAST_RISE = 0.18
+LEAST_RISES = 0.18, 0.08  # Of the two textures.
+LEAST_BLIND_RISE = 0.36  # With no other volume to compare with.
 SIGMAS = 6.0
 DARK_AIR = 0.15  # Added to the air, which some scanners set to zero; in units of the brain.
 
@@ -25,19 +26,19 @@ def find_spikes(own: np.ndarray, peers: list[np.ndarray], dark: np.ndarray) -> n
     if not peers:
         # Dropouts on either side would make a sound slice stand out.
         for values in own:
-            found |= (against_neighbours(values) > 2 * LEAST_RISE) & (not dark.any())
+            found |= (against_neighbours(values) > LEAST_BLIND_RISE) & (not dark.any())
         return found
     if dark.all():
         return found
     usual = np.sort(peers, axis=0)[len(peers) // 2]
-    for values, rise in zip(own, own - usual, strict=True):
+    for values, rise, least in zip(own, own - usual, LEAST_RISES, strict=True):
         sound = np.sort(rise[~dark])
         if len(sound) > 1:
             rise -= sound[int(0.4 * len(sound))]
         if len(values) < NEIGHBOURHOOD:
-            found |= rise > LEAST_RISE
+            found |= rise > max(LEAST_RISES)
             continue
-        limit = max(LEAST_RISE, SIGMAS * float(spread(rise[~dark])))
+        limit = max(least, SIGMAS * float(spread(rise[~dark])))
         # A move brings rough and smooth slices to other places, but never singles one out.
         found |= (rise > limit) & ((against_neighbours(values) > 0.5 * limit) | (rise > 4 * limit))
     return found
