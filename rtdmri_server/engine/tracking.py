@@ -11,8 +11,8 @@ from rtdmri_server.engine.settings import TrackingSettings
 from rtdmri_server.fibres.field import MAX_INCLUDES, Field, region_bits
 from rtdmri_server.fibres.peaks import MAX_PEAKS, find_peaks
 from rtdmri_server.fibres.seeds import Seeds
-from rtdmri_server.fibres.sharpening import measure_response, single_fibre_voxels
-from rtdmri_server.fibres.survey import Job, Parallel, Survey, density_change
+from rtdmri_server.fibres.sharpening import crossings, measure_response, single_fibre_voxels
+from rtdmri_server.fibres.survey import Job, Parallel, Survey
 from rtdmri_server.fibres.tracing import Rules, Streamlines
 
 MIN_ODF_DIRECTIONS = 6
@@ -44,6 +44,7 @@ class _Fibres:
     response: np.ndarray
     gains: np.ndarray
     peaks: np.ndarray
+    crossing: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -53,25 +54,25 @@ class Tractogram:
     index: int
     source: Literal["tensor", "peaks"]
     _mask: np.ndarray
-    _survey: Survey
+    survey: Survey
     _fibres: _Fibres | None
 
     @property
     def seeds(self) -> int:
-        return len(self._survey.job.seeds)
+        return len(self.survey.job.seeds)
 
     @property
     def count(self) -> int:
-        return len(self._survey.sizes)
+        return len(self.survey.sizes)
 
     @property
     def steps(self) -> int:
         """The steps of all the streamlines that were kept."""
-        return int(self._survey.sizes.sum(dtype=np.int64)) - self.count
+        return int(self.survey.sizes.sum(dtype=np.int64)) - self.count
 
     @property
     def mean_length_mm(self) -> float:
-        return self._survey.job.rules.step_mm * self.steps / max(1, self.count)
+        return self.survey.job.rules.step_mm * self.steps / max(1, self.count)
 
     @property
     def choices(self) -> dict[str, Any]:
@@ -81,23 +82,21 @@ class Tractogram:
             "seeds": self.seeds,
             "streamlines": self.count,
             "mean_length_mm": self.mean_length_mm,
-            "step_mm": self._survey.job.rules.step_mm,
+            "step_mm": self.survey.job.rules.step_mm,
             "response": self._fibres.response.tolist() if self._fibres else None,
         }
 
     def thinned(self, count: int) -> Streamlines:
         """At most `count` streamlines, from the same seeds after every volume."""
-        return self._survey.thinned(count)
+        return self.survey.thinned(count)
 
     def batches(self, parallel: Parallel) -> Iterator[Streamlines]:
         """All the streamlines, a few megabytes at a time."""
-        return self._survey.batches(parallel)
+        return self.survey.batches(parallel)
 
     def change_from(self, previous: "Tractogram | None") -> float | None:
-        """The share of the track density that differs: 0 for none, 1 for all."""
-        if previous is None:
-            return None
-        return density_change(self._survey.density, previous._survey.density)
+        """The share of streamline length that moved by more than a voxel, came or went."""
+        return self.survey.change_from(previous.survey) if previous else None
 
     @property
     def peak_voxels(self) -> np.ndarray | None:
@@ -171,11 +170,15 @@ class Tracker:
             fa, v1 = np.zeros(mask.sum(), np.float32), np.zeros((mask.sum(), 3), np.float32)
         fibres = _find_fibres(maps, fa, v1, parallel)
         source: Literal["tensor", "peaks"] = "tensor"
-        directions = v1[:, None]
+        directions, anisotropy = v1[:, None], fa
         if fibres and maps.directions >= MIN_PEAK_DIRECTIONS:
             source, directions = "peaks", fibres.peaks
+            # Two fibres at a right angle have half the FA of either, which must not stop them.
+            anisotropy = np.where(fibres.crossing, 2 * fa, fa)
         regions = region_bits(mask, self._include, self._exclude)
-        field = Field.build(mask, self._affine, directions, fa, regions, self._rules.step_mm)
+        field = Field.build(
+            mask, self._affine, directions, anisotropy, regions, self._rules.step_mm
+        )
         seeded = np.zeros_like(mask)
         seeded[mask] = (fa >= self._rules.min_fa) & (fa > 0)
         job = Job(field, self._rules, Seeds.within(seeded, self._seeds_per_voxel))
@@ -199,8 +202,9 @@ def _find_fibres(maps: Maps, fa: np.ndarray, v1: np.ndarray, parallel: Parallel)
     response = measure_response(odf[single], v1[single], maps.odf_order)
     gains = response.gains()
     chunks = [odf[first : first + _PEAK_CHUNK] for first in range(0, len(odf), _PEAK_CHUNK)]
-    peaks = parallel(_peaks, [(chunk, gains, maps.odf_order) for chunk in chunks])
-    return _Fibres(odf, response.kernel, gains, np.concatenate(peaks))
+    peaks = np.concatenate(parallel(_peaks, [(chunk, gains, maps.odf_order) for chunk in chunks]))
+    floors = odf[:, 0] * (gains[0] / math.sqrt(4 * math.pi))
+    return _Fibres(odf, response.kernel, gains, peaks, crossings(peaks, floors, single))
 
 
 def _peaks(item: tuple[np.ndarray, np.ndarray, int]) -> np.ndarray:

@@ -9,6 +9,9 @@ from rtdmri_server.jit.compile import kernel
 
 MAX_INCLUDES = 62
 
+# A row of `Field.fibres`: three unit vectors in scanner axes (or zeros), FA, and their heights.
+FA, HEIGHTS, COLUMNS = 9, 10, 13
+
 
 class Field(NamedTuple):
     """What streamlines run through. Row 0 stands for every voxel outside the mask.
@@ -18,7 +21,7 @@ class Field(NamedTuple):
     """
 
     rows: np.ndarray
-    fibres: np.ndarray  # Per row: three unit vectors in scanner axes, or zeros, and then FA.
+    fibres: np.ndarray
     regions: np.ndarray  # Per row: its `region_bits`.
     to_scanner: np.ndarray  # (3, 4)
     to_voxels: np.ndarray  # (3, 3), for directions
@@ -40,9 +43,10 @@ class Field(NamedTuple):
         padded = np.pad(mask, margin)
         rows = np.zeros(padded.shape, np.int32)
         rows[padded] = np.arange(1, len(fa) + 1, dtype=np.int32)
-        fibres = np.zeros((len(fa) + 2, 10), np.float32)  # A vector load overruns the last voxel.
+        # The row at the end is for a vector load that overruns the last voxel's.
+        fibres = np.zeros((len(fa) + 2, COLUMNS), np.float32)
         _normalise(np.require(directions, np.float32, ["C", "W"]), fibres)
-        fibres[1:-1, 9] = fa
+        fibres[1:-1, FA] = fa
         to_scanner = np.column_stack([affine[:3, :3], affine[:3] @ [-margin, -margin, -margin, 1]])
         return cls(
             rows,
@@ -71,5 +75,6 @@ def _normalise(directions: np.ndarray, fibres: np.ndarray) -> None:
             x, y, z = directions[voxel, p, 0], directions[voxel, p, 1], directions[voxel, p, 2]
             length = np.sqrt(x * x + y * y + z * z)
             if 0 < length < np.inf:
+                fibres[voxel + 1, HEIGHTS + p] = length
                 for axis in range(3):
                     fibres[voxel + 1, 3 * p + axis] = directions[voxel, p, axis] / length

@@ -29,7 +29,7 @@ from rtdmri_server.jit.lanes import (
 from rtdmri_server.models import harmonics
 
 MAX_PEAKS = 3
-RELATIVE_THRESHOLD = 0.35
+RELATIVE_THRESHOLD = 0.25
 MIN_SEPARATION_DEG = 25.0
 
 _GRID = 192  # About 10° apart; a lobe of order 8 is 30° wide at half its height.

@@ -17,6 +17,7 @@ RESPONSE_VOXELS = 300
 
 # A fibre in a crossing has a half or a third of the voxel, and must stand out of the same noise.
 _NOISE_WEIGHT = 3.0
+_CLEAR_SHARE = 0.25
 
 
 class Response(NamedTuple):
@@ -61,6 +62,16 @@ def measure_response(odf: np.ndarray, axes: np.ndarray, order: int) -> Response:
     noise = 4 * np.pi * np.bincount(degree, (residual**2).mean(axis=0)) / per_degree
     noise[0] = 0  # Voxels differ in size, which is no reason to shrink them all.
     return Response(kernel, noise)
+
+
+def crossings(peaks: np.ndarray, floors: np.ndarray, single: np.ndarray) -> np.ndarray:
+    """Which voxels clearly hold a second fibre, judged by the height of the `single` voxels' peaks.
+
+    `floors` is each fibre ODF's mean over the sphere.
+    """
+    second = np.sqrt(np.einsum("nc,nc->n", peaks[:, 1], peaks[:, 1])) - floors
+    one_fibre = np.median(np.linalg.norm(peaks[single, 0], axis=1) - floors[single])
+    return second > _CLEAR_SHARE * max(one_fibre, 0)
 
 
 def _interior(mask: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """All the streamlines of one field, without holding their points.
 
 At 27 seeds a voxel a brain's streamlines take gigabytes. So every seed is traced once to learn the
-size of its streamline and the track density, and points are traced again for whoever wants them.
+size of its streamline, and points are traced again for whoever wants them.
 Work is split by seeds into pure, picklable calls whose results do not depend on the split.
 """
 
@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from rtdmri_server.fibres.field import Field
 from rtdmri_server.fibres.seeds import Seeds, priorities
@@ -20,8 +21,9 @@ Parallel = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
 BATCH_POINTS = 2**20
 
 _BATCHES_AT_ONCE = 8
+_CHANGE_SEEDS = 1000
 _CHUNK_SEEDS = 4096
-_MAX_CHUNKS = 128
+_MAX_CHUNKS = 256
 _SEEDS_AT_ONCE = 2**16
 
 
@@ -39,35 +41,49 @@ class Job:
 
 @dataclass(frozen=True)
 class Survey:
-    """The seeds whose streamlines are kept, and how many points each has and each voxel holds."""
+    """The seeds whose streamlines are kept, and how many points each has."""
 
     job: Job
     numbers: np.ndarray
     sizes: np.ndarray
-    density: np.ndarray  # [k, j, i]
 
     @classmethod
     def run(cls, job: Job, parallel: Parallel) -> "Survey":
         seeds = job.seeds
         chunks = min(_MAX_CHUNKS, 1 + len(seeds) // _CHUNK_SEEDS)
         parts = parallel(_survey, [(job, part) for part in np.array_split(seeds.voxels, chunks)])
-        numbers, sizes, visited, visits = zip(*parts, strict=True)
-        per_row = np.zeros(len(job.field.regions), np.int32)
-        for rows, counts in zip(visited, visits, strict=True):
-            per_row[rows] += counts
-        unpadded = (slice(job.field.margin, -job.field.margin),) * 3
-        density = per_row[job.field.rows[unpadded]]
-        return cls(job, np.concatenate(numbers), np.concatenate(sizes), density)
+        return cls(job, *map(np.concatenate, zip(*parts, strict=True)))
 
     def thinned(self, count: int) -> Streamlines:
         """An even sample of `count` streamlines, from the same seeds in every tractogram.
 
         They come in their order of priority, so the first part is an even sample too.
         """
-        keys = priorities(self.numbers)
-        chosen = np.argpartition(keys, count)[:count] if count < len(keys) else np.arange(len(keys))
-        chosen = chosen[np.argsort(keys[chosen])]
-        return _streamlines((self.job, self.numbers[chosen], self.sizes[chosen]))
+        return self._traced(_first(self.numbers, count))
+
+    def change_from(self, other: "Survey") -> float:
+        """The share of streamline length that is over a voxel from the same seed's in the other.
+
+        A streamline that only one of the two has counts in full. Judged on a sample of the seeds.
+        """
+        firsts = [(each, _first(each.numbers, _CHANGE_SEEDS)) for each in (self, other)]
+        sample = np.union1d(*(each.numbers[first] for each, first in firsts))
+        sample = np.sort(sample[_first(sample, _CHANGE_SEEDS)])
+        voxel_mm = np.linalg.norm(self.job.field.to_scanner[:, :3], axis=0).min()
+        clouds = []
+        for each, first in firsts:
+            chosen = first[np.isin(each.numbers[first], sample)]
+            lines = each._traced(chosen)
+            # A fourth coordinate keeps the points of different seeds apart.
+            apart = 2 * voxel_mm * np.searchsorted(sample, each.numbers[chosen[: len(lines)]])
+            clouds.append(np.column_stack([lines.points, np.repeat(apart, np.diff(lines.offsets))]))
+        distances = [
+            KDTree(theirs, 32, False, balanced_tree=False).query(
+                ours, distance_upper_bound=voxel_mm
+            )[0]
+            for ours, theirs in (clouds, clouds[::-1])
+        ]
+        return float(np.isinf(np.concatenate(distances)).mean()) if len(sample) else 0.0
 
     def batches(self, parallel: Parallel) -> Iterator[Streamlines]:
         """Every streamline, in the order of the seeds, about BATCH_POINTS points at a time."""
@@ -83,23 +99,25 @@ class Survey:
         for first in range(0, len(items), _BATCHES_AT_ONCE):
             yield from parallel(_streamlines, items[first : first + _BATCHES_AT_ONCE])
 
-
-def density_change(one: np.ndarray, other: np.ndarray) -> float:
-    """Σ|a − b| / Σ(a + b) of two track densities: 0 when equal, 1 when they share no voxel."""
-    both = int(one.sum(dtype=np.int64) + other.sum(dtype=np.int64))
-    return int(np.abs(one - other).sum(dtype=np.int64)) / both if both else 0.0
+    def _traced(self, chosen: np.ndarray) -> Streamlines:
+        return _streamlines((self.job, self.numbers[chosen], self.sizes[chosen]))
 
 
-def _survey(item: tuple[Job, np.ndarray]) -> tuple[np.ndarray, ...]:
+def _first(numbers: np.ndarray, count: int) -> np.ndarray:
+    """The places in `numbers` of the `count` seeds that come first by priority, in that order."""
+    keys = priorities(numbers)
+    chosen = np.argpartition(keys, count)[:count] if count < len(keys) else np.arange(len(keys))
+    return chosen[np.argsort(keys[chosen])]
+
+
+def _survey(item: tuple[Job, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     job, voxels = item
-    density = np.zeros(len(job.field.regions), np.int32)
     numbers = job.seeds.numbers(voxels)
     sizes = np.zeros(len(numbers), np.int32)
     for first in range(0, len(numbers), _SEEDS_AT_ONCE):
         some = slice(first, first + _SEEDS_AT_ONCE)
-        sizes[some] = measure(job.field, job.rules, job.starts(numbers[some]), density)
-    rows = np.flatnonzero(density > 0).astype(np.int32)
-    return numbers[sizes > 0], sizes[sizes > 0], rows, density[rows]
+        sizes[some] = measure(job.field, job.rules, job.starts(numbers[some]))
+    return numbers[sizes > 0], sizes[sizes > 0]
 
 
 def _streamlines(item: tuple[Job, np.ndarray, np.ndarray]) -> Streamlines:

@@ -1,8 +1,8 @@
 """Deterministic streamlines through a field of up to three fibre directions per voxel.
 
 Each of the eight voxels around a position offers its direction that is closest to the heading,
-and the offers are averaged with trilinear weights. They are taken half a step ahead, which makes
-the integration second-order at one evaluation a step.
+unless the turn is too sharp or its FA too low. The offers are averaged with trilinear weights. They
+are taken half a step ahead, which makes the integration second-order at one evaluation a step.
 
 Sixteen streamlines advance together, one in each lane of a vector. A lane whose streamline ends
 takes the next seed. No lane affects another, so a streamline does not depend on its company.
@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtdmri_server.fibres.field import Field
+from rtdmri_server.fibres.field import COLUMNS, FA, HEIGHTS, Field
 from rtdmri_server.jit.compile import helper, kernel
 from rtdmri_server.jit.gather import gather_rows
 from rtdmri_server.jit.lanes import (
@@ -28,13 +28,20 @@ from rtdmri_server.jit.lanes import (
     block,
     floor,
     local,
+    minimum,
     splat,
     sqrt,
     where,
 )
 
-# A streamline ends where less than this share of the weight offers a direction within the angle.
-_MIN_SUPPORT = 0.25
+# The least shares of the trilinear weight that must have enough FA, and must make an offer. With a
+# quarter, a step of half a voxel cannot jump a sulcus that is one voxel wide.
+_MIN_ANISOTROPIC, _MIN_SUPPORT = 0.25, 0.05
+# An offer that turns more than 20° fades, as cos¹⁶: it is likely another bundle's. Fading gentler
+# turns too would carry streamlines out of every bend.
+_GENTLE_COSINE = 0.94
+
+_READ = FA + 1  # The columns that a step needs.
 
 # Where a lane's state lies: three values each, but for the last.
 _AT, _HEADING, _CELL, _FRACTION, _SCANNER, _ALIVE = 0, 3, 6, 9, 12, 15
@@ -69,20 +76,15 @@ class Streamlines:
         return (self.points[start:stop] for start, stop in pairwise(self.offsets))
 
 
-def measure(field: Field, rules: Rules, starts: np.ndarray, density: np.ndarray) -> np.ndarray:
-    """Trace from each position, and return the streamlines' numbers of points, 0 if rejected.
-
-    The points are only counted, into `density`: int32, an entry for each of the field's rows.
-    """
-    return _run(field, rules, starts, density, np.zeros(len(starts) + 1, np.int64)).sizes
+def measure(field: Field, rules: Rules, starts: np.ndarray) -> np.ndarray:
+    """Trace from each position, keeping only the numbers of points: 0 for a rejected streamline."""
+    return _run(field, rules, starts, np.zeros(len(starts) + 1, np.int64)).sizes
 
 
 def trace(field: Field, rules: Rules, starts: np.ndarray, sizes: np.ndarray) -> Streamlines:
     """The streamlines from these positions, whose `sizes` are known from `measure`."""
     offsets = np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
-    found, _, _, points = _run(
-        field, rules, starts, np.zeros(len(field.regions), np.int32), offsets
-    )
+    found, _, points = _run(field, rules, starts, offsets)
     if not np.array_equal(found, sizes):  # Measured on a processor that rounds otherwise.
         return trace(field, rules, starts, found)
     return Streamlines(points, np.concatenate([[0], offsets[1:][sizes > 0]]))
@@ -102,16 +104,13 @@ class _Output(NamedTuple):
     """A streamline's points are stored only if `offsets` leaves just their room."""
 
     sizes: np.ndarray
-    density: np.ndarray
     offsets: np.ndarray
     points: np.ndarray
 
 
-def _run(
-    field: Field, rules: Rules, starts: np.ndarray, density: np.ndarray, offsets: np.ndarray
-) -> _Output:
+def _run(field: Field, rules: Rules, starts: np.ndarray, offsets: np.ndarray) -> _Output:
     points = np.empty((offsets[-1], 3), np.float32)
-    output = _Output(np.zeros(len(starts), np.int32), density, offsets, points)
+    output = _Output(np.zeros(len(starts), np.int32), offsets, points)
     slots = 2 * rules.max_points + 1
     work = _Work(
         aligned(1, _ALIVE + 1, WIDTH),
@@ -157,26 +156,31 @@ def _advance(
     """Take one step in every lane that can."""
     hx, hy, hz = state[_HEADING], state[_HEADING + 1], state[_HEADING + 2]
     u, v, w = state[_FRACTION], state[_FRACTION + 1], state[_FRACTION + 2]
-    sx = sy = sz = fa = support = splat(0.0)
-    voxel = local(10)
+    sx = sy = sz = anisotropic = support = splat(0.0)
+    voxel = local(_READ)
     for corner in range(8):
-        gather_rows(fibres, corners, corner * WIDTH, 10, voxel)
+        gather_rows(fibres, corners, corner * WIDTH, _READ, voxel)
         x = y = z = cosine = splat(0.0)
-        for p in range(0, 9, 3):
+        for p in range(0, FA, 3):
             dot = voxel[p] * hx + voxel[p + 1] * hy + voxel[p + 2] * hz
             closer = absolute(dot) > absolute(cosine)
             x, y = where(closer, voxel[p], x), where(closer, voxel[p + 1], y)
             z, cosine = where(closer, voxel[p + 2], z), where(closer, dot, cosine)
-        # Weighting by FA keeps the random directions beside a bundle from bending its edge.
-        weight = voxel[9] * (u if corner & 1 else 1.0 - u) * (v if corner & 2 else 1.0 - v)
+        weight = (u if corner & 1 else 1.0 - u) * (v if corner & 2 else 1.0 - v)
         weight *= w if corner & 4 else 1.0 - w
-        fa += weight
+        weight = where(voxel[FA] >= min_fa, weight, 0.0)
+        anisotropic += weight
         weight = where(absolute(cosine) >= min_cosine, weight, 0.0)
         support += weight
+        # Weighting by FA keeps the uncertain directions beside a bundle from bending its edge.
+        closeness = minimum(absolute(cosine) * (1 / _GENTLE_COSINE), 1.0)
+        for _ in range(4):
+            closeness *= closeness
+        weight *= voxel[FA] * closeness
         weight = where(cosine < 0.0, 0.0 - weight, weight)
         sx, sy, sz = sx + weight * x, sy + weight * y, sz + weight * z
     length = sqrt(sx * sx + sy * sy + sz * sz)
-    alive = (fa >= min_fa) & (support >= _MIN_SUPPORT * fa) & (length > 1e-6)
+    alive = (anisotropic >= _MIN_ANISOTROPIC) & (support >= _MIN_SUPPORT) & (length > 1e-12)
     scale = 1.0 / length
     x, y, z = (
         where(alive, sx * scale, 0.0),
@@ -200,7 +204,7 @@ def _find_corners(rows: np.ndarray, state: np.ndarray, corners: np.ndarray) -> N
         k = np.uint32(state[0, _CELL + 2, n])
         for corner in range(8):
             di, dj = np.uint32(corner & 1), np.uint32(corner >> 1 & 1)
-            corners[corner, n] = 10 * rows[k + np.uint32(corner >> 2), j + dj, i + di]
+            corners[corner, n] = COLUMNS * rows[k + np.uint32(corner >> 2), j + dj, i + di]
 
 
 @helper
@@ -211,29 +215,39 @@ def _row_at(rows: np.ndarray, i: float, j: float, k: float) -> int:
 
 @helper
 def _begin(field: Field, start: Address, middle: int, work: _Work, n: int) -> None:
-    """Put a seed at the middle of lane n's path. It sets out along its voxel's first fibre."""
+    """Put a seed at the middle of lane n's path, and choose the fibre that it sets out along.
+
+    Taking the highest would flicker between two of like height. So each seed favours one direction
+    for good: that of its own offset from the voxel's centre.
+    """
     lane, matrix = work.lanes[n], field.to_scanner
     lane.side, lane.low, lane.high = 1, middle, middle
     row = work.visited[n, middle] = _row_at(field.rows, start[0], start[1], start[2])
+    chosen, best = 0, 0.0
+    for p in range(3):
+        along = 0.0
+        for axis in range(3):
+            along += field.fibres[row, 3 * p + axis] * (start[axis] - np.rint(start[axis]))
+        score = abs(along) * field.fibres[row, HEIGHTS + p] * field.fibres[row, HEIGHTS + p]
+        if score > best:
+            chosen, best = p, score
     for axis in range(3):
         turned = (
             matrix[axis, 0] * start[0] + matrix[axis, 1] * start[1] + matrix[axis, 2] * start[2]
         )
         work.paths[n, middle, axis] = turned + matrix[axis, 3]
-        lane.onward[axis] = field.fibres[row, axis]
+        lane.onward[axis] = field.fibres[row, 3 * chosen + axis]
 
 
 @helper
 def _finish(regions: np.ndarray, rules: Rules, work: _Work, n: int, output: _Output) -> None:
-    """Count and store lane n's streamline, if it is to be kept."""
+    """Measure and store lane n's streamline, if it is to be kept."""
     lane = work.lanes[n]
     size, met = lane.high - lane.low + 1, 0
     for slot in range(lane.low, lane.high + 1):
         met |= regions[work.visited[n, slot]]
     if size >= rules.min_points and met == (2 << rules.includes) - 2:
         output.sizes[lane.seed] = size
-        for slot in range(lane.low, lane.high + 1):
-            output.density[work.visited[n, slot]] += 1
         if size == output.offsets[lane.seed + 1] - output.offsets[lane.seed]:
             source = address(work.paths, 3 * (n * work.paths.shape[1] + lane.low))
             target = address(output.points, 3 * output.offsets[lane.seed])

@@ -39,7 +39,7 @@ def test_three_lobes_come_highest_first():
 
 
 def test_a_low_lobe_is_left_out_however_high_the_floor():
-    coefficients = lobes(frames(20)[:, :2], [1.0, 0.2])
+    coefficients = lobes(frames(20)[:, :2], [1.0, 0.15])
     coefficients[10:, 0] += 30
     assert (find_peaks(coefficients, 8).any(axis=2) == [True, False, False]).all()
 

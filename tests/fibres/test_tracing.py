@@ -12,7 +12,7 @@ def streamlines(directions, fa, mask, affine, rules, starts):
     bits = region_bits(mask, (), ())
     field = Field.build(mask, affine, directions[mask], fa[mask], bits, rules.step_mm)
     starts = np.asarray(starts) + field.margin
-    sizes = measure(field, rules, starts, np.zeros(mask.sum() + 1, np.int32))
+    sizes = measure(field, rules, starts)
     return trace(field, rules, starts, sizes), (field, rules, starts)
 
 
@@ -25,16 +25,17 @@ def plain_streamline(directions, fa, mask, affine, rules, start):
     step = np.linalg.inv(affine[:3, :3]) * rules.step_mm
 
     def steer(at, heading):
-        total, anisotropy, support = np.zeros(3), 0, 0
+        total, anisotropic, support = np.zeros(3), 0, 0
         for corner in np.floor(at).astype(int) + np.argwhere(np.ones((2, 2, 2))):
-            weight = np.prod(1 - np.abs(at - corner)) * fa[*corner[::-1]]
+            weight = np.prod(1 - np.abs(at - corner)) * (fa[*corner[::-1]] >= rules.min_fa)
             cosines = directions[*corner[::-1]] @ heading
             best = np.abs(cosines).argmax()
-            anisotropy += weight
+            anisotropic += weight
             if abs(cosines[best]) >= rules.min_cosine:
                 support += weight
+                weight *= fa[*corner[::-1]] * min(1, abs(cosines[best]) / 0.94) ** 16
                 total += weight * np.sign(cosines[best]) * directions[*corner[::-1], best]
-        if anisotropy >= rules.min_fa and support >= anisotropy / 4:
+        if anisotropic >= 0.25 and support >= 0.05:
             return total / np.linalg.norm(total)
 
     def half(at, heading):
@@ -45,7 +46,8 @@ def plain_streamline(directions, fa, mask, affine, rules, start):
             yield at, heading
 
     start = start + 3
-    first = directions[*np.rint(start).astype(int)[::-1], 0]
+    fibres = directions[*np.rint(start).astype(int)[::-1]]
+    first = fibres[np.abs(fibres @ (start - np.rint(start))).argmax()]
     onward = list(half(start, first))
     back = list(half(start, -(onward[0][1] if onward else first)))
     points = np.array([at for at, _ in [*back[::-1], (start, first), *onward]]) - 3
@@ -106,6 +108,16 @@ def test_a_circle_is_followed_without_drifting_outwards():
     assert len(found.points) == 201
     # Euler's method would be at a radius of √(12² + 200) = 18.5 mm by now.
     assert np.linalg.norm(found.points[:, :2], axis=1) == pytest.approx(12, abs=0.1)
+
+
+def test_one_voxel_of_low_fa_stops_every_streamline():
+    fa = np.full((3, 3, 15), 0.8)
+    fa[..., 9] = 0.1
+    starts = np.linspace([2, 1, 1], [3, 1, 1], 23, endpoint=False) + np.array([0.01, 0, 0])
+    along = np.broadcast_to([1.0, 0, 0], (*fa.shape, 1, 3))
+    found, _ = streamlines(along, fa, fa > 0, np.eye(4), Rules(0.5, 0.7, 0.15, 2, 99, 0), starts)
+    assert all(8.5 <= points[:, 0].max() <= 9 for points in found)
+    assert len(found) == 23
 
 
 def test_seeds_fill_their_voxel_and_do_not_move_with_the_region():

@@ -1,0 +1,42 @@
+"""Accuracy of peaks and streamlines on the thesis's 60° crossing (b = 4500, σ = 16, n = 4).
+
+python -m benchmarks.crossing [--quick]
+"""
+
+import argparse
+
+import numpy as np
+
+from rtdmri_server.engine.settings import TrackingSettings
+from rtdmri_server.engine.tracking import Tracker
+from rtdmri_simulator.phantoms import crossing
+from tests.crossing import one_by_one, peak_error_deg, share_through
+from tests.scans import finish
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--quick", action="store_true", help="one noise seed instead of five")
+    phantoms = [crossing(seed=seed) for seed in range(1 if parser.parse_args().quick else 5)]
+    print(
+        "| Q-ball | Denoiser | Leave by the opposite arm (worst seed) | Peak error (worst seed) |"
+    )
+    print("|---|---|---|---|")
+    for model in "aqbi", "csa":
+        for method in "state", "feedback", "lmmse", "none":
+            shares, errors = [], []
+            for phantom in phantoms:
+                _, maps = finish(
+                    phantom.recording, qball={"model": model}, denoise={"method": method}
+                )
+                tractogram = Tracker(TrackingSettings(), maps.affine).track(maps, one_by_one)
+                shares.append(share_through(phantom, tractogram))
+                errors.append(peak_error_deg(phantom, tractogram))
+            print(
+                f"| `{model}` | `{method}` | {np.mean(shares):.1%} ({min(shares):.1%}) "
+                f"| {np.mean(errors):.1f}° ({max(errors):.1f}°) |"
+            )
+
+
+if __name__ == "__main__":
+    main()
