@@ -18,11 +18,6 @@ def measure(folder: Path, recording: Recording) -> dict[str, float]:
     last, seconds = len(recording.table) - 1, {}
     daemon = harness.Daemon(folder)
     with daemon, Sender(daemon.ingest_endpoint, patience_s=harness.TIMEOUT_S) as sender:
-        daemon.stop()
-        started = time.monotonic()
-        daemon.start()
-        seconds["second start"] = time.monotonic() - started
-
         series = harness.begin(sender, recording)
         for index in range(last):
             harness.send_volume(sender, recording, index)
@@ -32,6 +27,8 @@ def measure(folder: Path, recording: Recording) -> dict[str, float]:
         daemon.start(wait=False)
         harness.send_volume(sender, recording, last)
         seconds["first acknowledgement"] = time.monotonic() - started
+        harness.wait_until(daemon.is_ready)
+        seconds["second start"] = time.monotonic() - started
         harness.wait_status(daemon, lambda status: status.processed == last + 1)
         seconds["resume"] = time.monotonic() - started
 

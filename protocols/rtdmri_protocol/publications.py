@@ -65,7 +65,7 @@ class TractsInfo(Model):
 
     source: Literal["tensor", "peaks"]
     count: int = Field(description="Streamlines before thinning")
-    change: float | None = Field(description="From the tractogram before; 0 is none")
+    change: float | None = Field(description="From the tractogram before: 0 for none, 1 for all")
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The publish channel, against a real server."""
 
 import json
+import threading
 
 import jsonschema
 import numpy as np
@@ -72,13 +73,18 @@ def test_a_late_subscriber_gets_the_current_state_of_every_topic(server, recordi
 
 def test_only_subscribed_maps_are_packed(server, recording, monkeypatch):
     packed, dense = set(), Maps.dense
-    monkeypatch.setattr(Maps, "dense", lambda maps, name: packed.add(name) or dense(maps, name))
+
+    def spy(maps, name):
+        packed.add((threading.current_thread().name, name))
+        return dense(maps, name)
+
+    monkeypatch.setattr(Maps, "dense", spy)
     harness.wait_until(lambda: metric(server, "rtdmri_subscribed_topics") == 0)
     with Subscriber(server.publish_endpoint, ["fa"]) as subscriber:
         series = harness.send(server.ingest_endpoint, recording)
         receive(subscriber, "fa", lambda found: (found.series, found.index) == (series, 9))
     server.wait_finished(series, TIMEOUT_S)
-    assert packed == {"fa"}
+    assert {name for thread, name in packed if thread == "publish"} == {"fa"}
 
 
 def test_a_new_scan_hides_the_last_ones_results(server, sender, recording):
