@@ -46,7 +46,8 @@ class PaperLevel(NoiseLevel):
     def _tiles(self, image: np.ndarray, bad_slices: Sequence[int], air: bool) -> np.ndarray:
         region = self._brain != air
         region[list(bad_slices)] = False
-        return modes.tiles(image, region) / self._pixel_unit
+        side = modes.AIR_SIDE if air else modes.TISSUE_SIDE
+        return modes.tiles(image, region, side) / self._pixel_unit
 
     def _read(self, image: np.ndarray, bad_slices: Sequence[int]) -> None:
         pixels = self._tiles(image, bad_slices, air=self._name != "background_free")

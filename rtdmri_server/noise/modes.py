@@ -3,38 +3,38 @@
 import numpy as np
 from scipy import ndimage, optimize, special
 
-SIDE = 7
+AIR_SIDE, TISSUE_SIDE = 7, 5
 FEWEST_TILES, MOST_TILES = 20, 6000
 
 
-def tiles(image: np.ndarray, region: np.ndarray) -> np.ndarray:
-    """The pixels of the 7×7 squares that lie within a region, a row for each.
+def tiles(image: np.ndarray, region: np.ndarray, side: int) -> np.ndarray:
+    """The pixels of the squares that lie within a region, a row for each.
 
     Squares that a scanner has zeroed or rounded flat are left out.
     """
-    if min(image.shape[1:]) < SIDE:
-        return np.empty((0, SIDE**2))
-    step = int(np.clip(np.sqrt(np.count_nonzero(region) / MOST_TILES), 2, 2 * SIDE))
+    if min(image.shape[1:]) < side:
+        return np.empty((0, side**2))
+    step = int(np.clip(np.sqrt(np.count_nonzero(region) / MOST_TILES), 2, 2 * side))
 
     def squares(array: np.ndarray) -> np.ndarray:
-        views = np.lib.stride_tricks.sliding_window_view(array, (SIDE, SIDE), (1, 2))
+        views = np.lib.stride_tricks.sliding_window_view(array, (side, side), (1, 2))
         return views[:, ::step, ::step]
 
-    pixels = squares(image)[squares(region).all((3, 4))].reshape(-1, SIDE**2).astype(float)
+    pixels = squares(image)[squares(region).all((3, 4))].reshape(-1, side**2).astype(float)
     return pixels[((pixels <= 0).mean(1) < 0.1) & (np.ptp(pixels, axis=1) > 0)]
 
 
-def mode(values: np.ndarray, width: float) -> float:
+def mode(values: np.ndarray, width: float, weights: np.ndarray | float = 1.0) -> float:
     """The peak of the density of the logarithms, smoothed by `width`.
 
     A local moment of noise is nearly gamma distributed, and on this scale its mode is its mean.
     """
-    logs = np.log(values)
+    logs, weights = np.log(values), np.broadcast_to(weights, values.shape)
     low, step = logs.min(), width / 4
-    counts = np.bincount(((logs - low) / step + 0.5).astype(int))
-    peak = low + step * ndimage.gaussian_filter1d(counts * 1.0, 4, mode="constant").argmax()
+    counts = np.bincount(((logs - low) / step + 0.5).astype(int), weights)
+    peak = low + step * ndimage.gaussian_filter1d(counts, 4, mode="constant").argmax()
     for _ in range(8):
-        peak = np.average(logs, weights=np.exp(-0.5 * ((logs - peak) / width) ** 2))
+        peak = np.average(logs, weights=weights * np.exp(-0.5 * ((logs - peak) / width) ** 2))
     return float(np.exp(peak))
 
 
@@ -48,6 +48,18 @@ def second_moment(pixels: np.ndarray) -> float:
 
 def variance(pixels: np.ndarray) -> float:
     return mode(pixels.var(1, ddof=1), 0.15)
+
+
+def tissue_variance(pixels: np.ndarray, corrections: np.ndarray | float = 1.0) -> float:
+    """The mode on a linear scale, where the wide spread of the anatomy's variances is thin.
+
+    The few flattest squares would always win there, and are left out. The mode of a sample variance
+    of N pixels is (N − 3)/(N − 1) times its mean, and smoothing lowers it further.
+    """
+    count, width = pixels.shape[1], 0.15
+    values = corrections * pixels.var(1, ddof=1)
+    peak = mode(values, width, (values >= np.quantile(values, 0.005)) / values)
+    return peak * (count - 1) / (count - 3) * float(np.exp(width**2))
 
 
 def mean_of_noise(channels: float) -> float:
@@ -83,4 +95,4 @@ def background_free(pixels: np.ndarray, channels: float) -> float:
     squares = centred * centred
     found = (squares * centred).mean(1) / squares.mean(1) ** 1.5
     correction = np.interp(found, skewness[::-1], 1 / spread[::-1])
-    return mode(correction * pixels.var(1, ddof=1), 0.15)
+    return tissue_variance(pixels, correction)

@@ -52,6 +52,8 @@ class ParallelTensor(TensorFilter):
     def add(self, weighting: Weighting, signal: Signal) -> None:
         row = design_row(weighting.b, weighting.direction).astype(np.float32)
         _predict(self.state, self.information, self.prior, signal.variance, row, self._prediction)
+        if not self.design.determined:
+            self._prediction[:, 1] = UNKNOWN
         clean = collapse(signal, self._prediction, logarithmic=True)
         # The tensor filter weights by the square of the estimate, and leaves σ² out.
         gain = np.sqrt(signal.variance[:-1] / clean.variance[:-1])

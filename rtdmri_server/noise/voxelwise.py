@@ -65,7 +65,7 @@ class VoxelwiseLevel(PaperLevel):
         tissue = self._tiles(image, bad_slices, air=False)
         tissue = tissue[(tissue**2).mean(1) - floor > floor / BRIGHT]
         if len(tissue) >= modes.FEWEST_TILES:
-            self._tissue_variances.append(modes.variance(tissue))
+            self._tissue_variances.append(modes.tissue_variance(tissue))
         in_tissue = float(np.median(self._tissue_variances or [in_air]))
         # Anatomy adds to the variance in tissue, but there is never less than one channel.
         self._field = VoxelField(floor, in_air, min(max(in_tissue, in_air), floor))
