@@ -108,7 +108,7 @@ def test_a_silent_scanner_shows_as_stalled_even_after_a_reload(screen, start):
     screen.expect("#acquisition strong").not_to_have_text(re.compile("Connecting|Waiting"))
     assert screen.page.inner_text("#acquisition strong") == "Stalled"
     send([9])
-    is_live(screen, True)
+    screen.expect("#stale").to_be_hidden()
     send([], end=True)
 
 
