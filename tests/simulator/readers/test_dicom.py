@@ -161,6 +161,15 @@ def test_no_prefix_of_a_file_counts_as_an_image(compressed, tmp_path):
             assert size >= 132
 
 
+def test_a_large_file_is_checked_without_reading_its_pixels(tmp_path):
+    path = tmp_path / "file"
+    save(series(b=(1000,), shape=(1500, 1500, 1)).files[0][0], path)
+    assert read_header(path).b_values == (1000,)
+    path.write_bytes(path.read_bytes()[:-1])
+    with pytest.raises(Incomplete):
+        read_header(path)
+
+
 def test_other_series_maps_copies_and_stray_files_are_passed_over(tmp_path):
     truth, anatomy, maps = series(), series(number=2, b=(0,)), series(number=6)
     for dataset in anatomy.files[0]:

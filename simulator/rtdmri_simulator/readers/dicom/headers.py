@@ -1,6 +1,7 @@
 """What a DICOM file is and where it belongs. Identifiers are hashed or left behind here."""
 
 import hashlib
+import io
 import os
 import warnings
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from rtdmri_protocol.limits import MAX_B
 from rtdmri_simulator.readers.dicom.vendors import Facts, facts, item, number, numbers
 from rtdmri_simulator.readers.kinds import BASELINE_B
 
+_IN_MEMORY_BYTES = 4 << 20
 _PIXEL_DATA = 0x7FE00010
 _UNDEFINED_LENGTH = 0xFFFFFFFF
 # Values of Image Type that mark a computed map, or a complex component other than the magnitude.
@@ -67,10 +69,13 @@ def read_header(path: Path) -> Header | None:
         start = file.read(132)
         if start[128:] != b"DICM" and start[:2] not in (b"\x02\x00", b"\x08\x00"):
             return None
+        size = file.seek(0, os.SEEK_END)
         file.seek(0)
+        # pydicom asks for its position at every element, which on a file is a system call.
+        source = io.BytesIO(file.read(size)) if size <= _IN_MEMORY_BYTES else file
         try:
-            dataset = pydicom.dcmread(file, defer_size=1 << 19, force=True)
-            if _has_all_pixels(dataset, os.fstat(file.fileno()).st_size):
+            dataset = pydicom.dcmread(source, defer_size=_IN_MEMORY_BYTES, force=True)
+            if _has_all_pixels(dataset, size):
                 return _header(path, dataset)
             sop_class = dataset.get("SOPClassUID") or dataset.file_meta.MediaStorageSOPClassUID
             if "MR Image" not in sop_class.name:
