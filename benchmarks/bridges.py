@@ -25,7 +25,7 @@ from pathlib import Path
 
 import dcm2niix
 import numpy as np
-import pydicom
+import pynetdicom
 
 from rtdmri_protocol import End, Sender
 from rtdmri_simulator.readers.dicom.grouping import FileSet, Grouper
@@ -58,11 +58,12 @@ def by_folder(scratch: Path, endpoint: str) -> Iterator[tuple[Command, Deliver]]
 @contextmanager
 def by_c_store(scratch: Path, endpoint: str) -> Iterator[tuple[Command, Deliver]]:
     def deliver(paths: list[Path]) -> float:
-        for dataset in [pydicom.dcmread(path) for path in paths]:
+        for path in paths:
             started = time.time()
-            assert link.send_c_store(dataset).Status == 0
+            assert link.send_c_store(path).Status == 0
         return started
 
+    pynetdicom._config.STORE_SEND_CHUNKED_DATASET = True  # the client does not parse the files
     arguments = ("dicom", "--allow=MR1", "--bind=127.0.0.1:0", "--to", endpoint)
     with Command(scratch, *arguments) as command, association(command.address) as link:
         yield command, deliver

@@ -1,11 +1,12 @@
 import pytest
 
-from tests.harness import PLAIN, serving
+from tests.harness import serving
+from tests.simulator.bridges.links import SETTINGS
 
 
 @pytest.fixture(scope="module")
 def server(tmp_path_factory):
     state_dir = tmp_path_factory.mktemp("server")
-    with serving(state_dir, PLAIN) as running:
+    with serving(state_dir, SETTINGS) as running:
         running.state_dir = state_dir
         yield running

@@ -1,6 +1,7 @@
 """Runs bridges, and reads back from the server's journals what they delivered."""
 
 import contextlib
+import functools
 import re
 import subprocess
 import threading
@@ -13,8 +14,10 @@ from pynetdicom.sop_class import Verification
 
 from rtdmri_protocol import Sender
 from rtdmri_server.service.journal import read_journal
-from tests.harness import RTDMRI, TIMEOUT_S, wait_until
+from tests.harness import PLAIN, RTDMRI, TIMEOUT_S, wait_until
 from tests.simulator.readers.references import check_against_reference
+
+SETTINGS = PLAIN | {"qball.model": "none", "workers": 1}
 
 
 def connector(server):
@@ -51,10 +54,12 @@ class Journals:
     def __init__(self, state_dir):
         self._folder = state_dir / "journals"
         self._earlier = set(self._folder.glob("*.journal"))
+        self._read = functools.cache(lambda path, size: read_journal(path))
 
     def all(self):
         paths = set(self._folder.glob("*.journal")) - self._earlier
-        return sorted(map(read_journal, paths), key=lambda journal: journal.opening.time)
+        journals = [self._read(path, path.stat().st_size) for path in paths]
+        return sorted(journals, key=lambda journal: journal.opening.time)
 
     def wait_volumes(self, count):
         wait_until(lambda: sum(len(journal.headers) for journal in self.all()) >= count, 60)

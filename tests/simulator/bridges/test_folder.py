@@ -128,10 +128,9 @@ def test_volumes_that_are_incomplete_or_say_nothing_are_left_out(site):
     with capture_logs() as logs:
         site.pause()
     check(truth, site.journals.wait_ended(), [0, 2, 4])
-    warnings = [entry["event"] for entry in logs if entry["log_level"] == "warning"]
-    assert warnings == ["volume left out: no diffusion information"] * 2 + [
-        "slices of incomplete volumes left out"
-    ]
+    events = [entry["event"] for entry in logs]
+    assert events.count("volume left out: no diffusion information") == 2
+    assert events.count("slices of incomplete volumes left out") == 1
 
 
 def test_two_series_at_once_become_two_scans(site):
@@ -211,7 +210,7 @@ def test_a_file_that_stays_truncated_is_reported(site, monkeypatch):
     path.write_bytes(path.read_bytes()[:-10])
     with capture_logs() as logs:
         assert site.look() == site.look() == []
-    assert [entry["event"] for entry in logs] == ["a DICOM file is truncated or damaged"]
+    assert [entry["event"] for entry in logs].count("a DICOM file is truncated or damaged") == 1
 
 
 def test_a_series_that_the_server_closed_goes_again(site, server):

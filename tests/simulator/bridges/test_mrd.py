@@ -14,9 +14,9 @@ from rtdmri_simulator.bridges.mrd.session import Options
 from rtdmri_simulator.phantoms import head
 from rtdmri_simulator.readers.nifti import read_nifti
 from rtdmri_simulator.readers.tables import read_table
-from tests.harness import PLAIN, TIMEOUT_S, free_ports, image, process, serving, wait_until
+from tests.harness import TIMEOUT_S, free_ports, image, process, serving, wait_until
 from tests.resources import real_data
-from tests.simulator.bridges.links import Command, Journals, connector, in_thread
+from tests.simulator.bridges.links import SETTINGS, Command, Journals, connector, in_thread
 from tests.simulator.bridges.mrd_client import Client, exchange, header, images, stream
 
 
@@ -214,7 +214,7 @@ def test_volumes_outlast_a_kill_while_the_server_is_down(scan, tmp_path):
         client.send(header(scan), *stream(scan))
         wait_until(lambda: len(list(tmp_path.glob("bridge/outbox/*/*.npz"))) == len(scan.table))
     journals = Journals(tmp_path / "server")
-    settings = PLAIN | {"ingest.bind": ingest, "publish.bind": publish}
+    settings = SETTINGS | {"ingest.bind": ingest, "publish.bind": publish}
     with command, serving(tmp_path / "server", settings):
         check(journals.wait_ended(), scan)
         replies, _ = exchange(command.address, header(scan), *stream(scan))

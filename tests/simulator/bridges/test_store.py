@@ -8,9 +8,10 @@ from pydicom import uid
 from rtdmri_simulator.bridges import store
 from rtdmri_simulator.bridges.store import Caller, StoreBridge
 from rtdmri_simulator.recording import InputError
-from tests.harness import PLAIN, free_ports, serving, wait_until
+from tests.harness import free_ports, serving, wait_until
 from tests.resources import real_data
 from tests.simulator.bridges.links import (
+    SETTINGS,
     Command,
     Journals,
     association,
@@ -36,7 +37,8 @@ def receiver(server, state_dir, allow="MR1", **options):
 
 
 @pytest.mark.parametrize("name", DICOM_SCANS)
-def test_real_series_pushed(name, server, tmp_path):
+def test_real_series_pushed(name, server, tmp_path, monkeypatch):
+    monkeypatch.setattr("pynetdicom._config.STORE_SEND_CHUNKED_DATASET", True)  # bytes as they are
     journals = Journals(server.state_dir)
     count = len(real_data(f"{name}/dwi.bval").read_text().split())
     with in_thread(receiver(server, tmp_path)) as bridge:
@@ -98,7 +100,7 @@ def test_success_only_for_what_is_on_disk(server, tmp_path, monkeypatch):
 def test_what_was_confirmed_outlasts_a_kill_while_the_server_is_down(tmp_path):
     truth, state_dir = series("ge"), tmp_path / "server"
     endpoint = f"tcp://127.0.0.1:{free_ports(1)[0]}"
-    settings, journals = PLAIN | {"ingest.bind": endpoint}, Journals(state_dir)
+    settings, journals = SETTINGS | {"ingest.bind": endpoint}, Journals(state_dir)
     command = Command(tmp_path, "dicom", "--allow=MR1", "--bind=127.0.0.1:0", "--to", endpoint)
     with command:
         with serving(state_dir, settings):
