@@ -42,6 +42,10 @@ def association(address, title="MR1", syntax=uid.ExplicitVRLittleEndian):
     for sop_class in (uid.MRImageStorage, uid.EnhancedMRImageStorage, Verification):
         scanner.add_requested_context(sop_class, syntax)
     link = scanner.associate(*address)
+    # Between quick requests, pynetdicom's client can hand a response to its idle loop, which drops
+    # it. That loop is the only caller that does not block.
+    get = link.dimse.get_msg
+    link.dimse.get_msg = lambda block=False: get(block) if block else (None, None)
     try:
         yield link
     finally:

@@ -201,6 +201,12 @@ def test_nothing_is_a_baseline_by_default(scan, address, journals):
     check(journals.wait_ended(2), short)
 
 
+def test_too_short_a_scan_returns_a_reason_and_no_maps(scan, address, journals):
+    replies, text = exchange(address, header(scan), *stream(scan, indices=range(6)))
+    assert replies == [] and "six directions" in text
+    check(journals.wait_ended(), scan, range(6))
+
+
 def test_a_broken_connection_ends_the_scan_with_its_whole_volumes(scan, address, journals):
     with Client(address) as client:
         client.send(header(scan), *list(stream(scan))[:25])

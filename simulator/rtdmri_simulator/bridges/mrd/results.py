@@ -58,7 +58,7 @@ def final_maps(subscriber: Subscriber, outbox: Outbox, wait_s: float) -> dict[st
             raise MrdError(f"The scan failed on the server: {publication.header['failure']}")
         elif publication.header["state"] == "finished":
             deadline = min(deadline, time.monotonic() + GRACE_S)
-            cause = "the scan has too few volumes for a tensor"
+            cause = "the server finished the scan without any"
     raise MrdError(f"There are no maps to return: {cause}.")
 
 

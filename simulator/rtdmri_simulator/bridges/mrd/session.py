@@ -1,5 +1,6 @@
 """One MRD connection, which is one scan."""
 
+from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
@@ -49,6 +50,7 @@ class Session:
         self._log = log.bind(series=self._series)
         self._resources = ExitStack()
         self._warned: set[str] = set()
+        self._kinds: Counter[str] = Counter()
         self._outbox: Outbox | None = None
 
     def serve(self, source: BufferedIOBase) -> None:
@@ -102,6 +104,7 @@ class Session:
                 self._warn("Volumes with a b-value but no direction are left out.")
             else:
                 outbox.put(pixels, self._encodings[stack.row])
+                self._kinds[self._encodings[stack.row].kind] += 1
 
     def _begin(self, stack: Stack, shape: tuple[int, ...], affine: np.ndarray) -> Outbox:
         self._like = stack
@@ -123,6 +126,8 @@ class Session:
         return Outbox.create(self._outboxes, begin, self._options.connect)
 
     def _return_maps(self, outbox: Outbox) -> None:
+        if not self._kinds["baseline"] or self._kinds["weighted"] < 6:
+            raise MrdError("There are no maps to return: they take a baseline and six directions.")
         maps = final_maps(self._subscriber, outbox, self._options.wait_s)
         for image in as_images(maps, self._like):
             self._reply.serialize(image)
