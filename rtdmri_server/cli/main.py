@@ -19,6 +19,7 @@ COMMANDS = {
     "keygen": ("keygen:keygen", "Make a key pair for a server or a client."),
     "bridge": ("bridge:app", "Forward a scanner's DICOM or MRD images to a server."),
     "gradients": ("gradients:app", "Generate, reorder and check gradient tables."),
+    "channels": ("channels:channels", "Find the effective number of channels of a recorded scan."),
 }
 
 FAILED, BAD_INPUT = 1, 2

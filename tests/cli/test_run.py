@@ -58,6 +58,7 @@ def test_first_cuts_the_plan_and_mask_replaces_the_mask(rtdmri, phantom, tmp_pat
     result = rtdmri("run", scan, "--out", out, "--first", 9, "--mask", tmp_path / "half.nii")
     assert result.status == 0
     counts = {"planned": 9, "received": 9, "processed": 9, "missing": []}
+    assert "Warning" not in result.out
     assert harness.summary(out)["volumes"] == counts
     np.testing.assert_array_equal(harness.image(out, "mask"), half)
     rows = [line.split() for line in result.out.splitlines()[1:10]]
@@ -65,9 +66,9 @@ def test_first_cuts_the_plan_and_mask_replaces_the_mask(rtdmri, phantom, tmp_pat
     assert float(rows[-1][4]) == pytest.approx(harness.volumes(out)[-1]["mean_fa"], abs=6e-4)
 
 
-def test_a_nan_volume_is_named_and_the_rest_is_used(complaint, phantom, tmp_path):
-    data = np.stack(phantom.recording.volumes, -1).astype(np.float32)
-    data[3, 3, 3, 5] = np.nan
+def test_a_refused_volume_is_named_and_the_rest_is_used(complaint, phantom, tmp_path):
+    data = np.stack(phantom.recording.volumes, -1).astype(np.float64)
+    data[3, 3, 3, 5] = 1e300
     sentence = complaint("run", save_scan(tmp_path, phantom, data), "--out", tmp_path / "out")
     assert "Volume 5 of" in sentence and "bad_pixels" in sentence
     assert harness.summary(tmp_path / "out")["volumes"]["processed"] == 14
