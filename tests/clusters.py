@@ -1,23 +1,26 @@
 """A real Dask scheduler and worker processes, on free loopback ports.
 
-with Cluster(tmp_path, threads=(1, 2)) as cluster:
-    pool = open_pool(1, cluster.address)
+with Cluster(tmp_path, threads=(1, 2)) as cluster, cluster.pool() as pool:
     cluster.kill(0)
 """
 
 import contextlib
 import datetime
 import os
+import socket
+import struct
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
+import psutil
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from distributed import Client, Security
 
-from rtdmri_server.engine.pool import Tls
+from rtdmri_server.engine.pool import Tls, open_pool
 from tests.harness import TIMEOUT_S, free_ports, wait_until
 
 # Without a dashboard Dask still serves HTTP, by default on every interface.
@@ -29,9 +32,9 @@ class Cluster:
 
     def __init__(self, folder, threads=(1, 1), tls=None):
         self.folder, self.threads, self.tls = Path(folder), threads, tls
-        (self._port,) = free_ports(1)
+        (self.port,) = free_ports(1)
         self._protocol = "tls" if tls else "tcp"
-        self.address = f"{self._protocol}://127.0.0.1:{self._port}"
+        self.address = f"{self._protocol}://127.0.0.1:{self.port}"
         self.scheduler, self.workers = None, []
 
     def __enter__(self):
@@ -45,7 +48,7 @@ class Cluster:
         self.stop()
 
     def start(self):
-        self.scheduler = self._launch("scheduler", "scheduler", "--port", str(self._port))
+        self.scheduler = self._launch("scheduler", "scheduler", "--port", str(self.port))
         for number in [self.add_worker(threads, wait=False) for threads in self.threads]:
             self._await(number)
         with self.client():
@@ -68,8 +71,14 @@ class Cluster:
         return number
 
     def kill(self, number):
+        """Kill a worker, and wait until the scheduler knows."""
         self.workers[number].kill()
         self.workers[number].wait()
+        with self.client() as client:
+            wait_until(lambda: f"w{number}" not in _statuses(client))
+
+    def pool(self, workers=1):
+        return contextlib.closing(open_pool(workers, self.address, self.tls))
 
     @contextlib.contextmanager
     def client(self):
@@ -87,8 +96,7 @@ class Cluster:
         def running():
             log = self.folder / f"w{number}.log"
             assert self.workers[number].poll() is None, log.read_text()
-            workers = client.scheduler_info(-1)["workers"].values()
-            return any((w["name"], w["status"]) == (f"w{number}", "running") for w in workers)
+            return _statuses(client).get(f"w{number}") == "running"
 
         with self.client() as client:
             wait_until(running)
@@ -103,6 +111,23 @@ class Cluster:
         with (self.folder / f"{name}.log").open("w") as log:
             merged = os.environ | (environment or {})
             return subprocess.Popen(command, stdout=log, stderr=log, env=merged, cwd=self.folder)
+
+
+def _statuses(client):
+    return {w["name"]: w["status"] for w in client.scheduler_info(-1)["workers"].values()}
+
+
+def traffic():
+    """Bytes (sent, received) on this process's open TCP connections, as Linux counts them."""
+    total = np.zeros(2, int)
+    for connection in psutil.Process().net_connections("tcp"):
+        with (
+            contextlib.suppress(OSError),
+            socket.fromfd(connection.fd, connection.family, connection.type) as copy,
+        ):
+            info = copy.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 136)
+            total += struct.unpack_from("qq", info, 120)  # tcpi_bytes_acked, tcpi_bytes_received
+    return total
 
 
 def make_certificates(folder):

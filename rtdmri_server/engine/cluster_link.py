@@ -11,7 +11,6 @@ import asyncio
 import contextlib
 import logging
 import pickle
-import ssl
 import threading
 import weakref
 from collections import deque
@@ -23,8 +22,9 @@ from itertools import compress
 from operator import call
 from typing import Any, TypeVar
 
-from distributed import Client, KilledWorker, Security
+from distributed import Client, KilledWorker
 
+from rtdmri_server.engine.cluster_access import in_brief, security, why_unreachable
 from rtdmri_server.engine.cluster_host import CODE, VERSION, Host, pack, run_task
 from rtdmri_server.engine.pool import Tls, WorkerLost
 
@@ -64,7 +64,7 @@ class Link:
             logging.getLogger(name).setLevel(logging.CRITICAL + 1)
         self.workers: list[Worker] = []
         self.changed = False
-        self._scheduler, self._security = scheduler, _security(scheduler, tls)
+        self._scheduler, self._security = scheduler, security(scheduler, tls)
         self._client: Any = None
         self._shared: dict[int, Any] = {}
         self._loop = asyncio.new_event_loop()
@@ -73,7 +73,8 @@ class Link:
         self._thread = threading.Thread(target=self._serve, name="cluster", daemon=True)
         self._thread.start()
         try:
-            self._run(self._join)
+            listed = self._reach()
+            self._run(lambda: self._enlist(listed))
         except BaseException:
             self.close()
             raise
@@ -116,12 +117,12 @@ class Link:
         with contextlib.suppress(Exception):
             await asyncio.wait_for(self._client.close(), CONNECT_S / 2)
 
-    def _run(self, work: Callable[[], Awaitable[Value]]) -> Value:
+    def _run(self, work: Callable[[], Awaitable[Value]], timeout_s: float | None = None) -> Value:
         with self._gate:
             if not self._open:
                 raise WorkerLost("The connection to the cluster has been closed.")
             outcome = asyncio.run_coroutine_threadsafe(self._race(work), self._loop)
-        return outcome.result()
+        return outcome.result(timeout_s)
 
     async def _race(self, work: Callable[[], Awaitable[Value]]) -> Value:
         if not self._lost.done():
@@ -139,8 +140,8 @@ class Link:
         if not self._lost.done():
             self._lost.set_result(cause)
 
-    async def _join(self) -> None:
-        try:
+    def _reach(self) -> list[Worker]:
+        async def connect() -> list[Worker]:
             self._client = Client(
                 self._scheduler,
                 name="rtdmri",
@@ -150,12 +151,19 @@ class Link:
                 set_as_default=False,
                 direct_to_workers=True,
             )
-            await asyncio.wait_for(self._client, CONNECT_S + 1)
-            listed = await self._list()
+            await self._client
+            return await self._list()
+
+        try:
+            # Dask's own limit does not cover a peer that accepts the connection and says nothing.
+            return self._run(connect, CONNECT_S + 1)
         except Exception as error:
+            cause = why_unreachable(self._scheduler, error)
             raise WorkerLost(
-                f"The Dask scheduler at {self._scheduler} cannot be reached: {_reason(error)}."
+                f"The Dask scheduler at {self._scheduler} cannot be reached: {cause}."
             ) from error
+
+    async def _enlist(self, listed: Sequence[Worker]) -> None:
         answering = await asyncio.gather(*map(self._probe, listed))
         self.workers = list(compress(listed, answering))
         if not self.workers:
@@ -207,7 +215,7 @@ class Link:
                 worker.host = await worker.future
                 code = await worker.host.beat([])
         except Exception as error:
-            raise WorkerLost(f"{worker.title} cannot be used: {_reason(error)}.") from error
+            raise WorkerLost(f"{worker.title} cannot be used: {in_brief(error)}.") from error
         if code != CODE:
             raise WorkerLost(f"{worker.title} runs another build of rtdmri {VERSION}; {_REMEDY}.")
 
@@ -217,10 +225,8 @@ class Link:
             await asyncio.sleep(BEAT_S)
             try:
                 present = {worker.address for worker in await self._list()}
-            except Exception as error:
-                return self._lose(
-                    f"The Dask scheduler at {self._scheduler} was lost: {_reason(error)}."
-                )
+            except Exception:
+                return self._lose(f"The Dask scheduler at {self._scheduler} was lost.")
             self.changed |= not present <= known
             for worker in self.workers:
                 if worker.address not in present:
@@ -257,38 +263,5 @@ class Link:
             return await client.gather(tasks)
         except (OSError, CancelledError, KilledWorker) as error:
             await asyncio.gather(*map(self._beat, self.workers))
-            self._lose(f"The cluster at {self._scheduler} dropped its work: {_reason(error)}.")
+            self._lose(f"The cluster at {self._scheduler} dropped its work: {in_brief(error)}.")
             raise
-
-
-def _security(scheduler: str, tls: Tls | None) -> Any:
-    if scheduler.startswith("tls://") != bool(tls):
-        raise WorkerLost(
-            f"The Dask scheduler's address is {scheduler}, but a tls:// address and the "
-            "certificates go together."
-        )
-    if tls is None:
-        return Security(require_encryption=False)
-    for path in tls:
-        try:
-            path.read_bytes()
-        except OSError as error:
-            raise WorkerLost(f"{path} cannot be read for TLS: {error.strerror}.") from error
-    ca, cert, key = map(str, tls)
-    security = Security(True, tls_ca_file=ca, tls_client_cert=cert, tls_client_key=key)
-    try:
-        security.get_connection_args("client")
-    except ssl.SSLError as error:
-        raise WorkerLost(
-            f"{ca}, {cert} and {key} are not an authority, a certificate and its key, in PEM form."
-        ) from error
-    return security
-
-
-def _reason(error: BaseException) -> str:
-    """The first cause, in a few words."""
-    while error.__cause__ and not isinstance(error, TimeoutError):
-        error = error.__cause__
-    if isinstance(error, TimeoutError):
-        return "it does not answer"
-    return (str(error).splitlines() or [type(error).__name__])[0].rstrip(".")
