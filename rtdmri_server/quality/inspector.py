@@ -17,14 +17,14 @@ from rtdmri_server.quality.restore import restore
 EARLY = 24
 RECHECKS = (6, 12, 20)  # Counts of weighted volumes. The last comes by volume EARLY in any case.
 WELL_PREDICTED = 11  # With this many others on its shell, a volume is judged once and for all.
-PEERS = 16
+PEERS = 16  # Volumes that show how much a slice usually deviates.
 
 CORRECT_MM = 0.75  # A pose up to this size, in mm or degrees, leaves the pixels alone.
 CORRECT_EARLY_MM = 1.5  # The same while fewer than six directions make the prediction.
-CORRECT_BASELINE_MM = 1.0
-KEEP_CORRECTING_MM = 0.5
+CORRECT_BASELINE_MM = 1.0  # The same for a baseline.
+KEEP_CORRECTING_MM = 0.5  # The same after a volume that was resampled.
 ACROSS_KINDS_MM = 3.0  # A baseline and a weighted volume of a still head can seem this far apart.
-ACROSS_SHELLS_MM = 1.5
+ACROSS_SHELLS_MM = 1.5  # The same for two shells.
 REFINED_MM = 0.25  # A re-check that moves a pose by less than this changes nothing.
 FAINT_OUTLINE = 0.2  # Residuals this large beside the step from air to brain leave a pose in doubt.
 TURNED_DEG = 1.5  # Beyond this, the turned direction is worth a new prediction.

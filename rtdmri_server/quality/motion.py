@@ -20,7 +20,7 @@ WINDOW = 40
 
 
 class Sighting(NamedTuple):
-    """A weighted volume's pose and strains against its prediction, and the same of its gradient."""
+    """A weighted volume's pose, strains and gradient, each less that of its prediction."""
 
     parameters: np.ndarray
     gradient: np.ndarray
@@ -54,19 +54,15 @@ def _eddy_power(gradients: np.ndarray, strains: np.ndarray) -> np.ndarray:
     if spare < 2:
         return total / energy
     misfit = np.sum((strains - gradients @ np.linalg.lstsq(gradients, strains)[0]) ** 2, axis=0)
-    return (
-        np.maximum(total - misfit * len(strains) / spare, 0)
-        / energy
-        * (1 - misfit / (total + 1e-12)) ** 2
-    )
+    explained = 1 - misfit / (total + 1e-12)
+    return explained**2 * np.maximum(total - misfit * len(strains) / spare, 0) / energy
 
 
 def head_pose(sightings: dict[int, Sighting], ordinal: int) -> np.ndarray:
     """The pose in one of a scan's weighted volumes, without the eddy currents' share."""
     ordinals = list(sightings)[-WINDOW:]
-    parameters, gradients, errors = map(
-        np.array, zip(*(sightings[n] for n in ordinals), strict=True)
-    )
+    columns = zip(*(sightings[n] for n in ordinals), strict=True)
+    parameters, gradients, errors = map(np.array, columns)
     arcs = np.repeat([1, HEAD_RADIUS_MM], 3)
     poses, strains = parameters[:, :RIGID] * arcs, parameters[:, RIGID:] * REACH_MM
     power = _eddy_power(gradients[1:], strains[1:])

@@ -84,6 +84,7 @@ class Prediction:
     same_kind: bool  # False if there were only baselines for a weighted volume, or the reverse.
 
     def cells(self) -> np.ndarray:
+        """On the coarse grid, within its box."""
         out = np.zeros_like(self.sources[0].cells)
         for source, weight in zip(self.sources, self.weights, strict=True):
             _add(out.ravel(), source.cells.ravel(), np.float32(weight))
@@ -130,11 +131,9 @@ def _covariance(contrasts: list[Contrast]) -> np.ndarray:
     cos2 = (directions @ directions.T) ** 2
     second, fourth = 1.5 * cos2 - 0.5, (35 * cos2**2 - 30 * cos2 + 3) / 8
     apart = np.abs(log_b[:, None] - log_b)
-    return (
-        300 * np.exp(-(apart**2))
-        + 30 * np.exp(-(apart**2) * 20)
-        + (0.87 * second + 0.13 * fourth) * np.exp(-0.3 * apart)
-    )
+    # A shell's mean image tells little of another's, but its anisotropy carries over.
+    mean = 300 * np.exp(-(apart**2)) + 30 * np.exp(-20 * apart**2)
+    return mean + (0.87 * second + 0.13 * fourth) * np.exp(-0.3 * apart)
 
 
 class Predictor:
@@ -158,11 +157,8 @@ class Predictor:
 
     def remember(self, ordinal: int, memory: Memory) -> None:
         """When full, forget the older of the two volumes that are most alike."""
-        if (
-            not memory.contrast.baseline
-            and ordinal not in self.memories
-            and self._pairs < TRUST_PAIRS
-        ):
+        new = ordinal not in self.memories
+        if new and not memory.contrast.baseline and self._pairs < TRUST_PAIRS:
             self._update_trust(memory)
         self.memories[ordinal] = memory
         if len(self.memories) <= CAPACITY:
@@ -183,18 +179,15 @@ class Predictor:
         """From volumes of its kind, baseline or weighted; failing those, the mean of the rest."""
         others = [memory for n, memory in sorted(self.memories.items()) if n != without]
         sources = [memory for memory in others if memory.contrast.baseline == contrast.baseline]
+        if not others:
+            return None
         if not sources:
-            return (
-                Prediction(others, np.full(len(others), 1 / len(others)), 0, 1.0, False)
-                if others
-                else None
-            )
+            return Prediction(others, np.full(len(others), 1 / len(others)), 0, 1.0, False)
         covariance = _covariance([source.contrast for source in sources] + [contrast])
         known = covariance[:-1, :-1] + NOISE * np.eye(len(sources))
         # Ordinary kriging: the weights sum to one.
-        fit, unit = np.linalg.solve(
-            known, np.stack([covariance[:-1, -1], np.ones(len(known))], 1)
-        ).T
+        targets = np.stack([covariance[:-1, -1], np.ones(len(known))], axis=1)
+        fit, unit = np.linalg.solve(known, targets).T
         weights = fit + unit * (1 - fit.sum()) / unit.sum()
         peers = sum(source.contrast.shares_shell(contrast) for source in sources)
         difference = np.append(weights, -1)

@@ -101,3 +101,9 @@ def test_real_brains_are_one_solid_piece_from_either_kind_of_volume(name):
     assert ndimage.label(baseline, np.ones((3, 3, 3)))[1] == 1
     np.testing.assert_array_equal(ndimage.binary_fill_holes(baseline), baseline)
     assert dice(baseline, weighted) > 0.93
+
+
+def test_the_simulated_head_is_masked_as_it_was_drawn(small_head):
+    spacing = np.linalg.norm(small_head.affine[:3, 2::-1], axis=0)
+    mask = brain_mask(small_head.recording.volumes[0].T, spacing, baseline=True)
+    assert dice(mask, small_head.mask.T) > 0.97
