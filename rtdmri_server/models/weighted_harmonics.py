@@ -11,7 +11,6 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from rtdmri_server.jit.blocks import Blocks, allocate
 from rtdmri_server.jit.compile import helper, kernel
@@ -24,20 +23,35 @@ PANEL = 4
 
 
 class Products(NamedTuple):
-    """Each element of J's lower triangle as a sparse combination of the sums."""
+    """The elements of J's lower triangle as sparse combinations of the sums, four to a group."""
 
+    places: np.ndarray
+    """(groups, 4): where each element lies in the scratch matrix."""
     starts: np.ndarray
+    """Each group's first row in `terms` and `factors`, which are (rows, 4)."""
     terms: np.ndarray
     factors: np.ndarray
 
 
 @cache
-def _products(order: int) -> Products:
+def _products(order: int, stride: int) -> Products:
     points = harmonics.hemisphere(4 * harmonics.count(2 * order))
     rows, (i, j) = harmonics.basis(points, order), np.tril_indices(harmonics.count(order))
     gaunt = np.linalg.lstsq(harmonics.basis(points, 2 * order), rows[:, i] * rows[:, j])[0].T
-    table = sparse.csr_array(np.where(abs(gaunt) > 1e-9, gaunt, 0), dtype=np.float32)
-    return Products(table.indptr.astype(np.uint32), table.indices.astype(np.uint32), table.data)
+    gaunt[abs(gaunt) < 1e-9] = 0
+    # Sorted by their number of terms, groups need little padding and their loops are predictable.
+    lengths = np.count_nonzero(gaunt, axis=1)
+    groups = np.pad(np.argsort(lengths, stable=True), (0, -len(i) % PANEL), "edge")
+    groups = groups.reshape(-1, PANEL)
+    longest = lengths[groups].max(1)
+    terms = np.argsort(gaunt == 0, axis=1, stable=True)
+    wanted = np.arange(gaunt.shape[1]) < longest[:, None]
+    return Products(
+        (i * stride + j)[groups].astype(np.uint16),
+        np.append(0, longest.cumsum()).astype(np.uint64),
+        terms[groups].swapaxes(1, 2)[wanted].astype(np.uint8),
+        np.take_along_axis(gaunt, terms, 1)[groups].swapaxes(1, 2)[wanted].astype(np.float32),
+    )
 
 
 class WeightedHarmonics:
@@ -85,7 +99,8 @@ class WeightedHarmonics:
     def _solve(self, row: np.ndarray, out: np.ndarray) -> None:
         # The first harmonic is a constant, so the first sum is that of the weights.
         to_mean = float(np.sqrt(4 * np.pi)) / self._count
-        model = _products(self._order), self._penalty, row.astype(np.float32)
+        products = _products(self._order, self._scratch.shape[1])
+        model = products, self._penalty, row.astype(np.float32)
         _solve(self._sums, to_mean, *model, self._inside, self._scratch, out)
 
 
@@ -101,6 +116,27 @@ def _accumulate(sums: np.ndarray, rows: np.ndarray, y: np.ndarray, weights: np.n
             w *= value[volume]
             for k in range(sums.shape[1] - wide):
                 total[wide + k] += w * rows[k, volume]
+
+
+@helper
+def _spell_out(
+    sums: Address,
+    scale: Lanes,
+    places: np.ndarray,
+    starts: np.ndarray,
+    terms: np.ndarray,
+    factors: np.ndarray,
+    matrix: Address,
+) -> None:
+    for group in range(len(places)):
+        a = b = c = d = splat(0)
+        for row in range(starts[group], starts[group + 1]):
+            a += sums[terms[row, 0]] * factors[row, 0]
+            b += sums[terms[row, 1]] * factors[row, 1]
+            c += sums[terms[row, 2]] * factors[row, 2]
+            d += sums[terms[row, 3]] * factors[row, 3]
+        matrix[places[group, 0]], matrix[places[group, 1]] = a * scale, b * scale
+        matrix[places[group, 2]], matrix[places[group, 3]] = c * scale, d * scale
 
 
 @helper
@@ -121,7 +157,7 @@ def _factorise(matrix: np.ndarray, size: int, pivots: Address) -> None:
             if j >= top:
                 r0[j], r1[j], r2[j], r3[j] = a, b, c, d
                 pivots[j] = 1 / sqrt(maximum(done[j], 1e-6))
-            pivot: Lanes = pivots[j]
+            pivot = pivots[j]
             r0[j], r1[j], r2[j], r3[j] = a * pivot, b * pivot, c * pivot, d * pivot
 
 
@@ -137,20 +173,14 @@ def _solve(
     out: np.ndarray,
 ) -> None:
     """The state, or, given a design row, its prediction and variance."""
-    size, (starts, terms, factors) = len(penalty), products
+    size, (places, starts, terms, factors) = len(penalty), products
     h, a, pivots = block(matrix, size), block(matrix, size + 1), block(matrix, len(matrix) - 1)
     for index in range(len(sums) - 1):
         total, result = block(sums, index), block(out, index)
         variance = 1 / (total[0] * to_mean)
-        element = 0
+        _spell_out(total, variance, places, starts, terms, factors, block(matrix, 0))
         for i in range(size):
             line = block(matrix, i)
-            for j in range(i + 1):
-                value = splat(0)
-                for term in range(starts[element], starts[element + 1]):
-                    value += total[terms[term]] * factors[term]
-                line[j] = value * variance
-                element += 1
             line[i] += penalty[i]
             for j in range(i + 1, min(i + PANEL, size)):
                 line[j] = splat(0)

@@ -11,9 +11,20 @@ from typing import Literal
 import numpy as np
 
 from rtdmri_server.jit.blocks import Blocks, allocate
-from rtdmri_server.jit.compile import kernel
-from rtdmri_server.jit.functions import exp
-from rtdmri_server.jit.lanes import address, aligned, block, load, splat, store
+from rtdmri_server.jit.compile import helper, kernel
+from rtdmri_server.jit.lanes import (
+    Lanes,
+    address,
+    aligned,
+    block,
+    floor,
+    from_bits,
+    load,
+    maximum,
+    minimum,
+    splat,
+    store,
+)
 from rtdmri_server.models import harmonics, qball, tensor
 from rtdmri_server.models.kalman import SharedFilter
 from rtdmri_server.models.signal import Baseline, Signal, Weighting
@@ -48,9 +59,9 @@ class Feedback(Lmmse):
         super().__init__(blocks, window)
         self.shared = aligned(2, *window.image.shape)
         self._blocks, self._baseline, self._driver, self._order = blocks, baseline, driver, order
-        self._sharpness = 0.5 / (beta or BETA[driver]) ** 2
+        self._sharpness = 0.5 / max(beta or BETA[driver], 1e-6) ** 2 / np.log(2)
         distance = ((window.steps * spacing_mm / np.min(spacing_mm)) ** 2).sum(1)
-        self._nearness = (-distance / (2 * ALPHA**2)).astype(np.float32)
+        self._nearness = (-distance / (2 * ALPHA**2 * np.log(2))).astype(np.float32)
         self._distances = allocate(blocks, len(window.taps))
         # A weak prior keeps the first, barely determined tensors from dwarfing β.
         self._prior = np.full(6, 0.01) if driver == "tensor" else qball.penalty(order)
@@ -110,6 +121,14 @@ def _spread(packed: np.ndarray, inside: np.ndarray, starts: np.ndarray, images: 
             store(images, component * (images.size // 2) + starts[index], value)
 
 
+@helper
+def _exp2(x: Lanes) -> Lanes:
+    """2ˣ to one part in 10⁴, in half the instructions of `exp`: x goes straight into the bits."""
+    x = minimum(maximum(x, -50), 0)
+    r = x - floor(x)
+    return from_bits((x + (r * r - r) * (0.3042 + 0.0783 * r)) * 2.0**23 + 127 * 2.0**23)
+
+
 @kernel
 def _weighted_moments(
     image: np.ndarray,
@@ -126,19 +145,20 @@ def _weighted_moments(
     for index in range(len(starts)):
         pixels, d2 = address(image, starts[index]), block(distances, index)
         nu, p = address(shared, starts[index]), address(shared, image.size + starts[index])
-        own, own_nu, own_p = load(pixels, 0) * load(pixels, 0), load(nu, 0), load(p, 0)
+        own, own_nu, own_p = load(pixels, 0) * load(pixels, 0), load(nu, 0), 2 * load(p, 0)
         weights = mean = square = splat(0)
         for tap in range(len(taps)):
             offset = taps[tap]
             delta = load(nu, offset) - own_nu
-            distance = d2[tap] + delta * (2 * (load(p, offset) - own_p) + delta * gain_squared)
+            distance = d2[tap] + delta * (load(p, offset) * 2 - own_p + delta * gain_squared)
             d2[tap] = distance
-            weight = exp(nearness[tap] - distance * sharpness)
+            weight = _exp2(nearness[tap] - distance * sharpness)
             m = load(pixels, offset)
             difference = m * m - own
             weights += weight
-            mean += weight * difference
-            square += weight * difference * difference
+            weight *= difference
+            mean += weight
+            square += weight * difference
         mean /= weights
         moments = block(out, index)
         moments[0], moments[1] = mean, square / weights - mean * mean
