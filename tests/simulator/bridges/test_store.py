@@ -40,13 +40,11 @@ def receiver(server, state_dir, allow="MR1", **options):
 def test_real_series_pushed(name, server, tmp_path, monkeypatch):
     monkeypatch.setattr("pynetdicom._config.STORE_SEND_CHUNKED_DATASET", True)  # bytes as they are
     journals = Journals(server.state_dir)
-    count = len(real_data(f"{name}/dwi.bval").read_text().split())
-    with in_thread(receiver(server, tmp_path)) as bridge:
-        assert push(bridge.address, sorted(real_data(f"{name}/dicom").iterdir())) == {0}
-        journals.wait_volumes(count)
-    with in_thread(receiver(server, tmp_path, idle_s=0.1)):
-        journal = journals.wait_ended(len(journals.all()))
-    check_real(name, journal)
+    bridge = receiver(server, tmp_path, idle_s=0.5)
+    statuses = push(bridge.address, sorted(real_data(f"{name}/dicom").iterdir()))
+    with in_thread(bridge):
+        assert statuses == {0}
+        check_real(name, journals.wait_ended())
 
 
 def test_implicit_vr_and_a_spool_that_empties(server, tmp_path):
