@@ -163,7 +163,8 @@ class Slab:
             watch.lap("tensor_denoise")
         else:
             state, error = source.state, self._error
-            tensor.plain_error(state, source.information, source.prior, self._variance, error)
+            sums_so_far = source.information, source.prior, source.observation
+            tensor.plain_error(state, *sums_so_far, self._variance, error)
         maps = self._tensor_maps.take()
         table = np.empty((len(self._plan.own), len(tensor_maps.SUMS)))
         inside, unit, last = self._blocks.inside, self._plan.unit, self._last_tensor_maps

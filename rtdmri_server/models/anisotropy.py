@@ -60,7 +60,7 @@ def write_odf(
     """From harmonics of the signal to those of the ODF, and `figures` = GFA, relative error.
 
     `transform` holds a factor for each harmonic and then a constant to add to the first.
-    `variance` is that of the ODF's coefficients together, before `scale`.
+    `variance` is that of the ODF's coefficients but the first, together and before `scale`.
     """
     mean = x[0] * scale * transform[0] + transform[size]
     stream(odf, 0, mean)

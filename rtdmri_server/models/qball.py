@@ -145,7 +145,7 @@ def read_odf(
     """The ODF of the state as it is, times `scale`; `figures` are GFA and the relative error."""
     size = len(noise)
     spread = 0.0
-    for j in range(size):
+    for j in range(1, size):
         spread += noise[j] * transform[j] ** 2
     for index in range(len(odf)):
         x, factor = block(state, index), block(scale, index)[0]

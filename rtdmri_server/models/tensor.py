@@ -78,7 +78,8 @@ class TensorFilter:
         self.prior = np.zeros(3, np.float32)
         """A ridge on D as a share of all the weight, one on its trace-free part over σ², and MD."""
         self._inside = blocks.inside
-        self._observation = allocate(blocks, 2)
+        self.observation = allocate(blocks, 4)
+        """The last y and its weight, then two sums by which `plain_error` corrects σ²J⁻¹."""
         self._unweighted = None if weighted else SharedFilter(len(self.state), np.zeros(SIZE))
 
     def add(self, weighting: Weighting, signal: Signal) -> None:
@@ -90,10 +91,10 @@ class TensorFilter:
             TYPICAL_MD * (self.design.one_shell and not weighting.baseline),
         )
         weighted, doubt = self._unweighted is None, gain.inflation - 1
-        _observe(*signal, weighted, self.state, gain.row, doubt, self._observation)
+        _observe(*signal, weighted, self.state, gain.row, doubt, self.observation)
         _update(
             self.information,
-            self._observation,
+            self.observation,
             gain.row,
             self.prior,
             signal.variance,
@@ -101,7 +102,7 @@ class TensorFilter:
             self.state,
         )
         if self._unweighted:
-            self._unweighted.observe(self._observation, row)
+            self._unweighted.observe(self.observation, row)
             if determined:
                 self.state[:, :SIZE] = self._unweighted.state
 
@@ -144,6 +145,12 @@ def _observe(
             if floor_removed:
                 value = maximum(value, 0.5 * s)
             result[0], result[1] = log(where(value > 1e-12, value, DARKEST)), power
+            # Near the floor, ln M varies less than the weights suppose.
+            floor = block(variance, index)[0] * block(channels, index)[0]
+            spread = (power + floor) / ((power + 2 * floor) * (power + 2 * floor))
+            weight = power if weighted else splat(1)
+            result[2] += weight * weight * spread * row[5] ** 2
+            result[3] += weight * row[5] ** 2
 
 
 @kernel
@@ -179,6 +186,7 @@ def plain_error(
     state: np.ndarray,
     information: np.ndarray,
     prior: np.ndarray,
+    observation: np.ndarray,
     variance: np.ndarray,
     error: np.ndarray,
 ) -> None:
@@ -189,4 +197,8 @@ def plain_error(
         factorise(block(information, index), prior[0], noise * prior[1], factor)
         fa_gradient(x, gradient)
         forward(factor, gradient, SIZE)
+        spread, weight = block(observation, index)[2], block(observation, index)[3]
+        noise *= where(
+            weight > 0, spread / weight * block(information, index)[at(5, 5)] / weight, 1
+        )
         block(error, index)[0] = fa_error(x, dot(gradient, gradient, SIZE) * noise)

@@ -119,14 +119,14 @@ def _average(
 
 @helper
 def _restore(x: Address, mean: Address, size: int, noise: Address, transform: Address) -> Lanes:
-    """Move `mean` back towards x, band by band. Returns the variance of the ODF."""
+    """Move `mean` back towards x, band by band. Returns the variance of the ODF's shape."""
     variance, first, stop, width = splat(0), 0, GUIDE, 9
     while first < size:
         lost, expected, spread = splat(0), np.float32(0), np.float32(0)
         for j in range(first, stop):
             lost += (x[j] - mean[j]) * (x[j] - mean[j])
             expected += noise[j]
-            spread += noise[j] * transform[j] * transform[j]
+            spread += noise[j] * transform[j] * transform[j] * np.float32(j > 0)
         share = clamp(1 - x[size] * (RESTORE * expected) / lost, 0, 1)
         for j in range(first, stop):
             mean[j] += share * (x[j] - mean[j])
