@@ -61,13 +61,16 @@ class History:
         self._at_least = at_least
         self._entries: list[Entry] = []
 
-    def add(self, entry: Entry, still_needed: bool) -> None:
+    def add(self, entry: Entry) -> None:
+        if self.complete:
+            self._entries.append(entry)
+
+    def let_go(self, still_needed: bool) -> None:
+        """Between volumes: forget them all if they are no longer needed, or are too many."""
         if len(self._entries) >= self._at_least:
             size = sum(e.pixels.nbytes * (1 if e.corrected is None else 3) for e in self._entries)
             if not still_needed or size > MOST_BYTES or len(self._entries) >= MOST_VOLUMES:
                 self.complete, self._entries = False, []
-        if self.complete:
-            self._entries.append(entry)
 
     def __iter__(self) -> Iterator[Entry]:
         return iter(self._entries)

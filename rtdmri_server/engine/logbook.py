@@ -38,13 +38,13 @@ class Logbook:
 
     def skip(self, header: Volume) -> Figures:
         """For a volume that no model takes, the scan's state is as it was."""
-        if header.kind != "derived":
-            message = "The first volumes show no brain, and are left out."
-            self.notices.set("no_brain", message, header.index)
         state: dict[str, Any] = {"underdetermined": ("tensor",)}
         if self.figures:
             state = self.figures[-1].model_dump(exclude=set(OF_ONE_VOLUME))
         self.figures.append(Figures(**state | _identity(header)))
+        if header.kind != "derived":
+            self._spoilt[len(self.figures) - 1] = self.figures[-1]
+            self.notices.list_volume("no_brain", "Left out, for showing no brain", header.index)
         return self.figures[-1]
 
     def add(
@@ -82,6 +82,11 @@ class Logbook:
         message = "There is no baseline, so MD is assumed and FA is only a sketch."
         self.notices.set("no_baseline", message if late else None, header.index)
         self.notices.set("noise_level", noise.doubt, header.index)
+        if noise.surprised:
+            message = "Far from the prediction, throughout the brain"
+            self.notices.list_volume("unexpected_volume", message, header.index)
+        message = "The weighted signal is at the noise floor: FA and MD are biased. Lower b."
+        self.notices.set("low_signal", message if noise.at_floor else None, header.index)
         self.notices.check_axes(figures, maps)
         return self.figures[-1]
 

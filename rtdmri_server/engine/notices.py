@@ -23,6 +23,7 @@ class Notices:
         weighted = [index for index, row in enumerate(table) if row.kind == "weighted"]
         self._last_planned = weighted[-1] if weighted else None
         self._checked = 0
+        self._volumes: dict[str, list[int]] = {}
         if weighted:
             bvals, directions = [row.b for row in table], [row.direction for row in table]
             self.set("table_order", plan_warning(bvals, directions), None)
@@ -38,17 +39,20 @@ class Notices:
         first = self._by_code[code].index if code in self._by_code else index
         self._by_code[code] = Notice(code=code, message=message, index=first)
 
+    def list_volume(self, code: str, what: str, index: int) -> None:
+        """Add a volume to those of which `what` is said."""
+        self._volumes.setdefault(code, []).append(index)
+        self.set(code, f"{what}: {_name_volumes(self._volumes[code])}.", index)
+
     def note_faults(self, faulty: Sequence[Figures]) -> None:
         """From all the volumes that have dropout or a motion alarm."""
         for code in "dropout", "motion":
             self._by_code.pop(code, None)
         if spoilt := [figures for figures in faulty if figures.dropout_slices]:
             slices = sum(len(figures.dropout_slices) for figures in spoilt)
-            listed = ", ".join(str(figures.index) for figures in spoilt[:LISTED])
-            listed += f" and {len(spoilt) - LISTED} more" * (len(spoilt) > LISTED)
             what = "1 slice" if slices == 1 else f"{slices} slices"
-            where = "volume" + "s" * (len(spoilt) > 1)
-            message = f"Dropout or spikes in {what} of {where} {listed} ({self._outcome})."
+            where = _name_volumes([figures.index for figures in spoilt])
+            message = f"Dropout or spikes in {what} of {where} ({self._outcome})."
             self.set("dropout", message, spoilt[0].index)
         if moved := [figures for figures in faulty if figures.motion_alarm]:
             mm = max(figures.motion_mm or 0 for figures in moved)
@@ -64,3 +68,8 @@ class Notices:
             self._checked = figures.directions
             v1, fa = (np.swapaxes(maps.dense(name), 0, 2) for name in ("v1", "fa"))
             self.set("table_axes", check_table(v1, fa, maps.mask, maps.affine), figures.index)
+
+
+def _name_volumes(indices: Sequence[int]) -> str:
+    more = f" and {len(indices) - LISTED} more" * (len(indices) > LISTED)
+    return f"volume{'s' * (len(indices) > 1)} {', '.join(map(str, indices[:LISTED]))}{more}"

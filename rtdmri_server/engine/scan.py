@@ -102,11 +102,12 @@ class Scan:
         watch.lap("convert")
 
         new_brain = self._find_brain(raw, entry.baseline)
-        if self._fit is None and not new_brain:
-            return Update(self._log.skip(header), None, watch.laps_s)
+        if not new_brain and not (self._fit and raw.max() > 0):
+            return Update(self._log.skip(header), self._maps, watch.laps_s)
         watch.lap("mask")
 
-        verdict = self._inspect(entry, raw)
+        self._history.add(entry)
+        verdict = self._check(entry, raw)
         watch.lap("quality")
 
         new_choice = self._choose_shells(entry)
@@ -129,6 +130,8 @@ class Scan:
             header, verdict, self._maps, reading.sums, design, self._noise, unit, self._shells
         )
         self.choices = self._describe()
+        settled = self._one_shell_planned and len(self._shells.shells) == 1
+        self._history.let_go(still_needed=not (settled and self._brain.from_baseline))
         watch.lap("figures")
         return Update(figures, self._maps, _with_slab_stages(watch.laps_s, reading.stage_s))
 
@@ -154,11 +157,6 @@ class Scan:
             self._log.revise(earlier.position, self._check(earlier, earlier.measured()), mask)
         return True
 
-    def _inspect(self, entry: Entry, image: np.ndarray) -> Verdict:
-        settled = self._one_shell_planned and len(self._shells.shells) == 1
-        self._history.add(entry, still_needed=not (settled and self._brain.from_baseline))
-        return self._check(entry, image)
-
     def _check(self, entry: Entry, image: np.ndarray) -> Verdict:
         direction = np.array(history.unit_direction(entry.header))
         verdict = self._inspector.check(image, entry.header.b, direction, entry.baseline)
@@ -181,13 +179,12 @@ class Scan:
         self._shells.add(entry.header.b, history.unit_direction(entry.header))
         if not self._history.complete and self._choice.qball:
             return False
-        earlier = (
-            [e for e in self._history if e is not entry]
-            if self._shells.choose() != self._choice
-            else []
-        )
+        choice = self._shells.choose()
+        if choice == self._choice:
+            return False
+        earlier = [e for e in self._history if e is not entry]
         before = [self._weighting(e) for e in earlier]
-        self._choice = self._shells.choose()
+        self._choice = choice
         return before != [self._weighting(e) for e in earlier]
 
     def _weighting(self, entry: Entry) -> Weighting:

@@ -25,6 +25,8 @@ PREDICTED = 400.0
 PRIOR = np.array([0, 0, 0, 0.5, 5])
 """The precision of harmonics of order 0 to 8. Those above 4 join in as directions allow."""
 TAKE_OVER = 3
+SURPRISE = 4.0
+"""In σ. A volume whose median residual exceeds this and 5% of the signal is not noise."""
 AIR_TOLERANCE = 1.3
 QUIETEST = 1e-5
 
@@ -45,8 +47,14 @@ class _Residuals:
     def observe(self, values: np.ndarray, row: np.ndarray) -> tuple[np.ndarray, float]:
         """The innovations, and their variance over that of the noise."""
         self._y[:-1, 0] = values.reshape(-1, WIDTH)
-        inflation = self.filter.observe(self._y, row).inflation
-        return self.filter.innovation[:-1, 0].ravel(), inflation
+        step = self.filter.observe(self._y, row)
+        self._gain = step.gain
+        return self.filter.innovation[:-1, 0].ravel(), step.inflation
+
+    def take_back(self, samples: np.ndarray) -> None:
+        """As if these samples had been what was predicted, so that they spoil no later residual."""
+        innovation = self.filter.innovation[:-1, :1] * samples.reshape(-1, 1, WIDTH)
+        self.filter.state[:-1] -= self._gain[:, None] * innovation
 
 
 class NoiseLevel:
@@ -77,7 +85,10 @@ class NoiseLevel:
         self._squares = 0.0
         self._air: Air | None = None
         self._rough: float | None = None
+        self._strongest = 0.0
         self.degrees_of_freedom = 0
+        self.surprised = False
+        """Whether the last volume was so unlike its prediction that it was not counted."""
 
     def add(
         self, image: np.ndarray, weighting: Weighting, bad_slices: Sequence[int], resampled: bool
@@ -90,14 +101,26 @@ class NoiseLevel:
             self._rough = min(self._roughness(image), self._rough or np.inf)
         usable = (measured > 0) & ~np.isin(self._slices, bad_slices)
         self._weighted += not weighting.baseline
-        found = []
+        self.surprised, found = False, []
         if weighting.for_tensor and self._in_charge is self._tensor:
             found.append((self._tensor, self._tensor_residual(measured, weighting)))
         if weighting.for_qball and not weighting.baseline:
             found.append((self._harmonic, self._harmonic_residual(measured, weighting)))
         for residuals, residual in found:
-            if residual and usable.any() and (not resampled or len(residuals.levels) < TAKE_OVER):
-                self._measure(residuals, *residual, usable)
+            if residual is None:
+                continue
+            settled = len(self._in_charge.levels) >= TAKE_OVER
+            size, power = residual
+            self.surprised |= (
+                settled and _median(size) > SURPRISE * self._measured + 0.05 * _median(power) ** 0.5
+            )
+            if self.surprised or not usable.all():
+                residuals.take_back(~usable | self.surprised)
+            wanted = not resampled or len(residuals.levels) < TAKE_OVER
+            if wanted and usable.any() and not self.surprised:
+                self._measure(residuals, size, power, usable)
+        if not weighting.baseline:
+            self._strongest = max(self._strongest, _median(measured) ** 2)
         if self._air and len(self._in_charge.levels) >= TAKE_OVER:
             ratio = self._measured / (self._air.sigma / self._unit)
             if not 1 / AIR_TOLERANCE < ratio < AIR_TOLERANCE:
@@ -192,6 +215,12 @@ class NoiseLevel:
     @property
     def residual_variance(self) -> float | None:
         return self._squares / self.degrees_of_freedom if self.degrees_of_freedom else None
+
+    @property
+    def at_floor(self) -> bool:
+        """Whether, in even the brightest weighted volume, most voxels hold less signal than σ."""
+        known = self.degrees_of_freedom >= TAKE_OVER
+        return known and 0 < self._strongest < (2 * self.channels + 0.5) * self.sigma**2
 
     @property
     def doubt(self) -> str | None:

@@ -73,8 +73,8 @@ def test_tensor(name, method, weighting):
     compared = 0
     sections = {"denoise": {"method": method}, "tensor": {"weighting": weighting}}
     for update, rows, data, phantom in steps(TABLES[name], **sections):
-        enough = len({row.direction for row in rows if row.b > 100}) >= 6
-        determined = enough and any(row.kind == "baseline" for row in rows)
+        design = [(*row.b / 1000 * quadratic_form(row.direction), 1) for row in rows]
+        determined = np.linalg.matrix_rank(design, tol=0.02) == 7
         assert ("tensor" not in update.figures.underdetermined) == determined
         if determined:
             restored = lmmse(data, phantom.sigma)[phantom.mask]
@@ -85,7 +85,7 @@ def test_tensor(name, method, weighting):
             assert error.max() < 1e-3
             np.testing.assert_allclose(s0, np.exp(fit[:, 6]), rtol=1e-3)
             compared += 1
-    assert compared >= 15
+    assert compared >= 14
 
 
 @pytest.mark.parametrize("name", TABLES)

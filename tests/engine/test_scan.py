@@ -78,7 +78,9 @@ def test_the_pixel_scale_changes_only_s0_and_sigma(small, slope):
     assert scaled_scan.figures[-1].sigma / slope == pytest.approx(scan.figures[-1].sigma, 1e-3)
 
 
-def test_a_baseline_that_comes_last_gives_the_same_maps(small):
+@pytest.mark.parametrize("directions", [16, 30])
+def test_a_baseline_that_comes_last_gives_the_same_maps(small, directions):
+    small = replace(small, table=shell_table(directions, 1500))
     recording = loaded(small)
     late = replace(recording, volumes=recording.volumes[::-1], table=recording.table[::-1])
     white, codes = small.labels >= Label.WHITE, []
@@ -101,6 +103,21 @@ def test_blank_and_derived_volumes_change_nothing(small):
     assert [figures.index for figures in scan.figures] == list(range(len(volumes)))
     assert scan.figures[-1].kind == "derived"
     assert [notice.code for notice in scan.notices] == ["no_brain"]
+
+
+@pytest.mark.parametrize(("factor", "code"), [(0, "no_brain"), (4, "unexpected_volume")])
+def test_one_ruined_volume_is_named_and_leaves_sigma_alone(small, factor, code):
+    recording = loaded(replace(small, table=shell_table(30, 1000)))
+    recording.volumes[15] = factor * recording.volumes[15]
+    scan, _ = finish(recording)
+    assert scan.figures[-1].sigma == pytest.approx(small.sigma, 0.1)
+    assert [n.message[-10:] for n in scan.notices if n.code == code] == ["volume 15."]
+
+
+@pytest.mark.parametrize("b", [3000, 12000])
+def test_a_signal_at_the_noise_floor_is_warned_of(small, b):
+    scan, _ = finish(replace(small, table=shell_table(16, b)).recording)
+    assert ("low_signal" in [notice.code for notice in scan.notices]) == (b > 3000)
 
 
 def test_the_figures_are_those_of_the_maps(small):
