@@ -1,6 +1,6 @@
 """Accuracy of peaks and streamlines on the thesis's 60° crossing (b = 4500, σ = 16, n = 4).
 
-python -m benchmarks.crossing [--quick]
+python -m benchmarks.crossing [--quick] [--width VOXELS] [--methods state ...]
 """
 
 import argparse
@@ -17,13 +17,17 @@ from tests.scans import finish
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="one noise seed instead of five")
-    phantoms = [crossing(seed=seed) for seed in range(1 if parser.parse_args().quick else 5)]
+    parser.add_argument("--width", type=float, default=8, help="of the bundles, in voxels")
+    parser.add_argument("--methods", nargs="+", default=["state", "feedback", "none"])
+    options = parser.parse_args()
+    seeds = range(10, 11 if options.quick else 15)
+    phantoms = [crossing(width=options.width, seed=seed) for seed in seeds]
     print(
         "| Q-ball | Denoiser | Leave by the opposite arm (worst seed) | Peak error (worst seed) |"
     )
     print("|---|---|---|---|")
     for model in "aqbi", "csa":
-        for method in "state", "feedback", "lmmse", "none":
+        for method in options.methods:
             shares, errors = [], []
             for phantom in phantoms:
                 _, maps = finish(

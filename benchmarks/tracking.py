@@ -4,7 +4,7 @@
 
 Times are the best of three, on all the cores. `tckgen` follows the same peaks from as many seeds
 under the same rules, without interpolation. Both sides write a .tck file; the time that `tckgen`
-takes to start and load is left out.
+takes to start and load is left out, and it keeps its short streamlines so that all its steps count.
 """
 
 import argparse
@@ -61,7 +61,7 @@ def tckgen_steps_per_s(maps: Maps, tractogram: Tractogram, folder: Path, threads
         command = (
             f"tckgen -algorithm fact p.nii fact.tck -seed_image seeds.nii -seeds {seeds} -select 0"
             f" -step {tractogram.choices['step_mm']} -angle {settings.max_angle_deg} -cutoff 1e-4"
-            f" -minlength {settings.min_length_mm} -maxlength {settings.max_length_mm}"
+            f" -minlength 0 -maxlength {settings.max_length_mm}"
             f" -nthreads {threads} -force -quiet"
         )
         subprocess.run(command.split(), check=True, cwd=folder)

@@ -15,8 +15,8 @@ from rtdmri_server.models import harmonics
 
 RESPONSE_VOXELS = 300
 
-# A fibre in a crossing has a half or a third of the voxel, and must stand out of the same noise.
-_NOISE_WEIGHT = 3.0
+# A fibre in a crossing has a quarter to a ninth of a single one's power, in the same noise.
+_NOISE_WEIGHT = 6.0
 _CLEAR_SHARE = 0.25
 
 

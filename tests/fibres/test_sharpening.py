@@ -34,7 +34,7 @@ def test_noise_damps_the_degrees_that_it_drowns():
     clean = measure_response(odfs, AXES, 8).gains()
     odfs += np.random.default_rng(0).normal(0, 0.03, odfs.shape)
     share = measure_response(odfs, AXES, 8).gains() / clean
-    assert share[degrees(8) <= 2].min() > 0.95
+    assert share[degrees(8) <= 2].min() > 0.9
     assert share[degrees(8) == 8].max() < 0.1
 
 
