@@ -70,6 +70,11 @@ class Reduced(NamedTuple):
         """The noise floor, in the unit of the cells."""
         return float(np.sort(self.air)[len(self.air) // 2])
 
+    @property
+    def outline(self) -> float:
+        """The step from air to brain, in the same unit."""
+        return 1 - self.floor
+
 
 class Cells:
     """The grid over the whole image, and the `box` of it in which the resting head is predicted.

@@ -16,6 +16,7 @@ from rtdmri_server.quality.cells import Cells
 # Pk, Pj, Pi | Pk·j, Pk·i | Pj·k, Pj·j, Pj·i | Pi·k, Pi·j, Pi·i | P·j, P·i, 1 | P | observed.
 SHIFTS, WARPS, ONE, PREDICTED, OBSERVED = 3, 11, 13, 14, 15
 LEAST_CELLS = 4
+LEAST_SCATTER = 0.01  # Below this, in an image without noise, residuals are mere rounding.
 MARGIN = np.float32(0.3)  # How far beyond the outermost cells' centres a prediction still holds.
 
 
@@ -44,14 +45,15 @@ class Comparison(NamedTuple):
         weights = np.minimum(self.pp, other.pp)[both]
         if not weights.any():
             return 1.0
-        ours, theirs = (c.misfit[both] / c.cells[both] + 1e-6 for c in (self, other))
+        ours, theirs = (c.misfit[both] / c.cells[both] + LEAST_SCATTER**2 for c in (self, other))
         return float(np.exp(np.average(np.log(ours / theirs), weights=weights)))
 
     @property
     def scatter(self) -> float:
         """The residual's size in a typical slice."""
         seen = self.cells > 0
-        return float(np.sqrt(np.median(self.misfit[seen] / self.cells[seen]))) if seen.any() else 0
+        variances = np.sort(self.misfit[seen] / self.cells[seen])
+        return float(np.sqrt(variances[(len(variances) - 1) // 2])) if seen.any() else 0.0
 
     @property
     def misfit(self) -> np.ndarray:
@@ -186,7 +188,10 @@ class Overlay:
         )
         robust = np.zeros((slices, 2), np.float32)
         if previous is not None:
-            robust[:, 0], robust[:, 1] = previous.gain, 1 / (2 * previous.scatter + 1e-4)
+            robust[:, 0], robust[:, 1] = (
+                previous.gain,
+                1 / (2 * max(previous.scatter, LEAST_SCATTER)),
+            )
         gram, sums = np.empty((slices, WIDTH, WIDTH), np.float32), np.empty((4, slices))
         stride = 2 * cells.stride + 1 if sparse else cells.stride
         _compare(self.observed, self._field, self.trust, maps, stride, robust, gram, sums)

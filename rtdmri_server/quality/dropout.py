@@ -19,8 +19,11 @@ LEAST_LOSS, SERIOUS_LOSS = 0.12, 0.3  # Of the true signal.
 LEAST_DIMMING = 0.02  # Of the magnitude, in which the noise floor hides part of a loss.
 LEAST_BLIND_DIMMING = 0.24  # Against a prediction of another contrast.
 LEAST_VOLUME_DIMMING = 0.29
+LEAST_VOLUME_BRIGHTENING = 0.6
+WRECKED = 0.2  # The least scatter of a volume that shows something other than the head.
 BLANK = 3.0  # A volume this much dimmer is lost, however little is known of the others.
 SLIVER, SLIVER_DIMMING = 0.08, 0.22  # A share of the fullest slice's brain, and its least dimming.
+STEADY = 0.15
 ENOUGH_PEERS = 4  # For their scatter to mean something.
 OVERLAP = 1.3  # The cells overlap, which makes their mean this much less certain.
 
@@ -31,6 +34,7 @@ class Findings(NamedTuple):
     bad: np.ndarray  # Of each slice.
     brightness: float  # Of most slices, as a multiple of the prediction.
     level: float  # The same, or if the whole volume was lost, what it should have been.
+    scatter: float  # Of the residuals.
     deviation: np.ndarray  # (2, slices): from the volume and from the neighbours; NaN if unseen.
     texture: np.ndarray
 
@@ -39,7 +43,7 @@ def without_prediction(reduced: Reduced) -> Findings:
     """All that can be said of a volume by itself."""
     own, slices = texture(reduced), len(reduced.air)
     bad = find_spikes(own, [], np.zeros(slices, bool))
-    return Findings(bad, reduced.scale, reduced.scale, np.full((2, slices), np.nan), own)
+    return Findings(bad, reduced.scale, reduced.scale, np.inf, np.full((2, slices), np.nan), own)
 
 
 def find_bad_slices(
@@ -59,12 +63,16 @@ def find_bad_slices(
     if not judged.any():
         return without_prediction(reduced)
     slices, floor = Comparison(*(sums[judged] for sums in comparison)), prediction.floor()
-    signal = np.clip(1 - floor**2 * slices.cells / slices.pp, 0, 1)
+    signal = np.clip(1 - floor**2 * slices.cells / slices.pp, 0, 1) * (areas[judged] > 0)
     gains = np.log(np.maximum(slices.gain, 1e-3))
-    if peers and min(floor, reduced.floor) > 0:
+    expected = np.log(peers[-1].level / reduced.scale) if peers else np.inf
+    usual = _usual(gains, expected)
+    if peers and min(floor, reduced.floor) > 0 and len(gains) >= NEIGHBOURHOOD:
         # The noise floor stays where it is when the brain's brightness changes with direction.
-        gains -= (1 - signal) * np.clip(np.log(reduced.floor / floor), -0.3, 0.3)
-    usual = _usual(gains, np.log(peers[-1].level / reduced.scale) if peers else np.inf)
+        air = np.clip(np.log(reduced.floor / floor), -2, 2)
+        usual = _usual(gains[signal >= np.median(signal)], expected)
+        gains -= (1 - signal) * (air - usual)
+        usual = _usual(gains, expected)
     off, local = gains - usual, against_neighbours(gains)
     scatter = np.sqrt(slices.misfit / slices.cells)
     noise = OVERLAP * scatter / np.sqrt(slices.pp) / np.exp(np.maximum(gains, usual))
@@ -74,11 +82,15 @@ def find_bad_slices(
     if peers:
         past = np.array([peer.deviation[:, judged] for peer in peers]) * prediction.uncertainty
         bad[judged] = _dim(off, local, past, error, signal, areas[judged])
+        if abs(usual - expected) > STEADY:
+            bad &= areas > 0  # Nothing says how a slice without brain should follow such a change.
     else:
         bad[judged] = _dim_in_any_contrast(local, slices, error, areas[judged])
     brightness = level = reduced.scale * float(np.exp(usual))
-    if expected := _level_if_lost(brightness, peers, prediction.sources[0].contrast.baseline):
-        bad[:], level = True, expected
+    if proper := _level_if_lost(
+        brightness, slices.scatter, peers, prediction.sources[0].contrast.baseline
+    ):
+        bad[:], level = True, proper
     own = texture(reduced)
     bad |= find_spikes(own, [peer.texture for peer in peers], bad)
     # Where a slice has no air to show them, broad stripes leave it brighter and badly fitted.
@@ -86,7 +98,7 @@ def find_bad_slices(
 
     deviation = np.full((2, len(judged)), np.nan)
     deviation[:, judged] = np.array([off, local]) / prediction.uncertainty
-    return Findings(bad, brightness, level, deviation, own)
+    return Findings(bad, brightness, level, slices.scatter, deviation, own)
 
 
 def _usual(gains: np.ndarray, expected: float) -> float:
@@ -127,7 +139,8 @@ def _limit(
         sd = np.maximum(sd, spread(past))
     # Where a serious loss would only just show, more false alarms are worth their price.
     serious = dimming(SERIOUS_LOSS)
-    bold = np.where(serious > 3 * sd, np.maximum(0.65 * serious, 2.8 * sd), np.inf)
+    shows = (serious > 3 * sd) | (signal > 0.5)
+    bold = np.where(shows, np.maximum(0.65 * serious, 2.8 * sd), np.inf)
     return np.maximum(np.maximum(dimming(LEAST_LOSS), LEAST_DIMMING), np.minimum(SIGMAS * sd, bold))
 
 
@@ -140,13 +153,23 @@ def _dim_in_any_contrast(
     return dips & (own < -0.7 * LEAST_BLIND_DIMMING) & (areas > 0.25)
 
 
-def _level_if_lost(brightness: float, peers: list[Findings], baseline: bool) -> float | None:
-    """What a volume that is too dark all over should have had. A lasting change becomes usual."""
+def _level_if_lost(
+    brightness: float, scatter: float, peers: list[Findings], baseline: bool
+) -> float | None:
+    """The level that a volume should have had, if it is wrong all over.
+
+    It is compared with the last three, so that a lasting change becomes the usual.
+    """
     if not peers:
         return None
-    levels = np.log([peer.brightness for peer in peers])
-    usual = np.sort(levels[-3:])[min(len(levels), 3) // 2]
-    limit = BLANK
+    recent = sorted(peer.brightness for peer in peers[-3:])
+    usual = np.log(recent[len(recent) // 2])
+    change = np.log(brightness) - usual
+    lost = change < -BLANK
     if baseline or len(peers) >= ENOUGH_PEERS:
-        limit = min(max(LEAST_VOLUME_DIMMING, 2 * SIGMAS * float(spread(levels - usual))), BLANK)
-    return float(np.exp(usual)) if np.log(brightness) < usual - limit else None
+        # One fibre direction throughout, as in a phantom, changes the whole volume's brightness.
+        reach = np.abs([np.log(peer.level) - usual for peer in peers]).max()
+        lost |= change < -max(LEAST_VOLUME_DIMMING, 3 * reach)
+        lost |= change > max(LEAST_VOLUME_BRIGHTENING, 3 * reach)
+        lost |= scatter > max(WRECKED, 3 * np.median([peer.scatter for peer in peers[-3:]]))
+    return float(np.exp(usual)) if lost else None

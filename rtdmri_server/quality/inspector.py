@@ -10,7 +10,7 @@ from rtdmri_server.quality.dropout import Findings, find_bad_slices, without_pre
 from rtdmri_server.quality.geometry import STILL, Frame, Vector, compose, size_mm, to_matrix
 from rtdmri_server.quality.motion import Sighting, drift, head_pose
 from rtdmri_server.quality.predictor import Contrast, Memory, Prediction, Predictor
-from rtdmri_server.quality.registration import Fit, Registration, unstrained, warp
+from rtdmri_server.quality.registration import LEAST_OUTLINE, Fit, Registration, unstrained, warp
 from rtdmri_server.quality.resample import Parallel, resample
 from rtdmri_server.quality.restore import restore
 
@@ -26,7 +26,6 @@ KEEP_CORRECTING_MM = 0.5  # The same after a volume that was resampled.
 ACROSS_KINDS_MM = 3.0  # A baseline and a weighted volume of a still head can seem this far apart.
 ACROSS_SHELLS_MM = 1.5  # The same for two shells.
 REFINED_MM = 0.25  # A re-check that moves a pose by less than this changes nothing.
-FAINT_OUTLINE = 0.2  # Residuals this large beside the step from air to brain leave a pose in doubt.
 TURNED_DEG = 1.5  # Beyond this, the turned direction is worth a new prediction.
 
 
@@ -145,7 +144,7 @@ class Inspector:
         if record.altered or size_mm(record.pose) > CORRECT_MM:
             return True
         overlay = self._overlay(volume.reduced.cells, prediction.cells())
-        findings = self._judge(volume, prediction, self._registration.glance(overlay))
+        findings = self._judge(volume, prediction, self._registration.hold(overlay, STILL))
         self._records[volume.ordinal] = replace(record, findings=findings, peers=prediction.peers)
         return bool(findings.bad.any())
 
@@ -184,7 +183,7 @@ class Inspector:
         if not self._correct:
             image, direction = volume.image, volume.direction
         bad = tuple(np.flatnonzero(findings.bad).tolist())
-        if not self._cells.movable.any():
+        if not self._cells.movable.any() or volume.reduced.outline < LEAST_OUTLINE:
             return Verdict(image, direction, bad)
         return Verdict(image, direction, bad, *self._frame.in_scanner(pose))
 
@@ -207,11 +206,13 @@ class Inspector:
         n, pose = volume.ordinal, fit.pose
         if not volume.contrast.baseline:
             gradient = volume.contrast.gradient - prediction.gradient()
-            self._sightings[n] = Sighting(fit.parameters, gradient, fit.error_mm)
+            # What was no move may still have been eddy currents, and helps to learn them.
+            measured = fit.parameters if fit.doubted is None else fit.doubted
+            self._sightings[n] = Sighting(measured, gradient, fit.error_mm)
             pose = head_pose(self._sightings, n)
         pose = compose(pose, prediction.offset())
         unsure = not prediction.peers and size_mm(pose - start) < ACROSS_SHELLS_MM
-        return start if n == 0 or unsure else pose
+        return start if n == 0 or unsure or fit.doubted is not None else pose
 
     def _overlay(self, observed: np.ndarray, predicted: np.ndarray) -> Overlay:
         return Overlay(self._cells, observed, predicted, self._predictor.trust)
@@ -224,8 +225,8 @@ class Inspector:
 
     def _register(self, volume: _Volume, prediction: Prediction, start: np.ndarray) -> Fit:
         overlay = self._overlay(volume.reduced.cells, prediction.cells())
-        outline = 1 - volume.reduced.floor
-        return self._registration.fit(overlay, start, doubt_above=FAINT_OUTLINE * outline)
+        familiar = prediction.peers >= 3 or volume.contrast.baseline
+        return self._registration.fit(overlay, start, volume.reduced.outline, familiar)
 
     def _register_across_kinds(
         self, volume: _Volume, prediction: Prediction, start: np.ndarray
@@ -237,13 +238,13 @@ class Inspector:
             if size_mm(pose) > CORRECT_EARLY_MM:
                 aligned = resample(aligned, self._frame.in_voxels(to_matrix(pose)), self._parallel)
             if volume.contrast.baseline:
-                observed = cells.reduce(as_weighted(volume.image, aligned, other, cells.near))[0]
-                fit = self._registration.fit(self._overlay(observed, prediction.cells()), pose, 0)
+                observed = cells.reduce(as_weighted(volume.image, aligned, other, cells.near))
+                overlay = self._overlay(observed.cells, prediction.cells())
             else:
-                predicted = cells.reduce(as_weighted(other, other, aligned, cells.near))[0]
-                fit = self._registration.fit(
-                    self._overlay(volume.reduced.cells, predicted[cells.box].copy()), pose, 0
-                )
+                observed = volume.reduced
+                predicted = cells.reduce(as_weighted(other, other, aligned, cells.near)).cells
+                overlay = self._overlay(observed.cells, predicted[cells.box].copy())
+            fit = self._registration.fit(overlay, pose, observed.outline, familiar=False)
             if size_mm(fit.pose - pose) < 2 * CORRECT_EARLY_MM:
                 break
             pose = fit.pose  # The contrast was learnt from images that did not line up.

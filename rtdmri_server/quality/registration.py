@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from rtdmri_server.quality.comparison import (
     LEAST_CELLS,
+    LEAST_SCATTER,
     OBSERVED,
     PREDICTED,
     WARPS,
@@ -26,6 +27,8 @@ SETTLED_MM = 0.08
 STRAIN_SD = 0.01
 CONVINCING = 0.8  # The share of the residual variance that a doubtful move may leave.
 NOTABLE_MM, LARGE_MM = 0.5, 2.5
+CLEAR = 0.2
+LEAST_OUTLINE, FAINT_OUTLINE = 0.2, 0.3  # Near these, the brain sinks into the noise floor.
 FAR_MM = 1.2  # A first step this long may be the start of a move beyond the fine image's reach.
 
 
@@ -48,6 +51,7 @@ class Fit(NamedTuple):
     parameters: np.ndarray  # The pose, then the strains.
     error_mm: float  # The standard error of the pose, in the sense of `size_mm`.
     comparison: Comparison
+    doubted: np.ndarray | None = None  # The best parameters, if the head was held against them.
 
     @property
     def pose(self) -> np.ndarray:
@@ -75,7 +79,10 @@ def _normal_equations(comparison: Comparison) -> tuple[np.ndarray, np.ndarray]:
     gain = along[:, OBSERVED]
     gram = gram - along[:, :, None] * gram[:, None, PREDICTED]
     # In units of the prediction, so that a dim or striped slice counts for little.
-    variance = np.maximum(gram[:, OBSERVED, OBSERVED] / count, 1e-6) / np.maximum(gain, 1e-3) ** 2
+    variance = (
+        np.maximum(gram[:, OBSERVED, OBSERVED] / count, LEAST_SCATTER**2)
+        / np.maximum(gain, 1e-3) ** 2
+    )
     usual = np.median(variance)
     weight = np.minimum(1, 2 * usual / variance) / (CORRELATION * usual)
     weight *= np.clip(gain / max(np.median(gain), 1e-3) / 0.8, 0, 1) ** 4
@@ -94,22 +101,24 @@ class Registration:
         reach = np.where(movable, [5, 5, 5, 0.1, 0.1, 0.1], 1e-9)
         self._precision = np.concatenate([reach, strains, [0.01, 0.01, 1]]) ** -2.0
 
-    def glance(self, overlay: Overlay) -> Fit:
-        """The comparison for a head that is known to be at rest."""
-        parameters = unstrained(np.zeros(RIGID))
-        return Fit(parameters, np.inf, overlay.compare(warp(parameters)))
+    def hold(self, overlay: Overlay, pose: np.ndarray) -> Fit:
+        """The comparison at a given pose."""
+        parameters = unstrained(pose)
+        return Fit(parameters, LARGE_MM, overlay.compare(warp(parameters)))
 
-    def fit(self, overlay: Overlay, start: np.ndarray, doubt_above: float) -> Fit:
+    def fit(self, overlay: Overlay, start: np.ndarray, outline: float, familiar: bool) -> Fit:
         """The head stays at `start` unless the images bear out a move.
 
         A change of contrast can be mimicked by a move, but is never explained well by one. So a
-        large move must remove much of the misfit, and any move must if the scatter that remains
-        is over `doubt_above`.
+        large move must remove much of the misfit. Any move must, if the contrast is not `familiar`
+        or the residuals are large beside the `outline`, which is the step from air to brain.
         """
+        if not self._movable.any() or outline < LEAST_OUTLINE:
+            return self.hold(overlay, start)
         parameters = unstrained(start)
-        if not self._movable.any():
-            return Fit(parameters, 0.0, overlay.compare(warp(parameters)))
         still = Fit(parameters, np.inf, overlay.compare(warp(parameters), sparse=True))
+        if still.comparison.misfit.sum() < LEAST_SCATTER**2 * still.comparison.cells.sum():
+            return self.hold(overlay, start)
         fit = first = self._step(still)
         if size_mm(first.pose - start) > FAR_MM:
             far = self._search(overlay, still)
@@ -118,10 +127,13 @@ class Registration:
                 fit = far
         fit = self._descend(overlay, fit, steps=10, sparse=False)
         size = size_mm(fit.pose - start)
-        if size > (NOTABLE_MM if fit.comparison.scatter > doubt_above else LARGE_MM):
-            held = overlay.compare(warp(parameters))
-            if fit.comparison.variance_over(held) > CONVINCING:
-                return Fit(parameters, size, held)
+        clear = familiar and fit.comparison.scatter < CLEAR * outline
+        if size > (LARGE_MM if clear and outline > FAINT_OUTLINE else NOTABLE_MM):
+            enough = CONVINCING if outline > FAINT_OUTLINE else CONVINCING**2
+            for resting in np.concatenate([start, fit.parameters[RIGID:]]), parameters:
+                held = overlay.compare(warp(resting))
+                if fit.comparison.variance_over(held) > enough:
+                    return Fit(resting, fit.error_mm, held, doubted=fit.parameters)
         return fit
 
     def _search(self, overlay: Overlay, fit: Fit) -> Fit:

@@ -31,7 +31,9 @@ def find_spikes(own: np.ndarray, peers: list[np.ndarray], dark: np.ndarray) -> n
     if dark.all():
         return found
     usual = np.sort(peers, axis=0)[len(peers) // 2]
-    for values, rise, least in zip(own, own - usual, LEAST_RISES, strict=True):
+    for values, gross, least in zip(own, own - usual, LEAST_RISES, strict=True):
+        rise = gross.copy()
+        # A rise must be one both by itself and beside that of the volume's other slices.
         sound = np.sort(rise[~dark])
         if len(sound) > 1:
             rise -= sound[int(0.4 * len(sound))]
@@ -40,5 +42,6 @@ def find_spikes(own: np.ndarray, peers: list[np.ndarray], dark: np.ndarray) -> n
             continue
         limit = max(least, SIGMAS * float(spread(rise[~dark])))
         # A move brings rough and smooth slices to other places, but never singles one out.
-        found |= (rise > limit) & ((against_neighbours(values) > 0.5 * limit) | (rise > 4 * limit))
+        alone = (against_neighbours(values) > 0.5 * limit) | (rise > 4 * limit)
+        found |= (rise > limit) & (gross > 0.5 * limit) & alone
     return found

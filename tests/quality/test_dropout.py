@@ -12,9 +12,9 @@ from rtdmri_simulator.faults import (
     random_dropouts,
     random_spikes,
 )
-from rtdmri_simulator.phantoms import crossing, head, shell_table
+from rtdmri_simulator.phantoms import crossing, from_tensors, head, shell_table
 from rtdmri_simulator.readers.nifti import read_nifti
-from tests.inspections import flagged, image_of, inspect, loaded
+from tests.inspections import flagged, image_of, inspect, loaded, pose_errors
 from tests.resources import BRAINS, real_data
 
 
@@ -88,9 +88,10 @@ def test_early_slices_are_taken_back_and_replaced_by_what_they_should_be(small_h
         np.testing.assert_array_equal(restored[others], image_of(recording, fault.index)[others])
 
 
-def test_a_blank_volume_is_replaced_and_does_no_harm(small_head):
+@pytest.mark.parametrize(("gain", "offset"), [(0, 0), (4, 0), (0, 400), (0, 32767)])
+def test_a_wrecked_volume_is_replaced_and_does_no_harm(small_head, gain, offset):
     recording = loaded(small_head.recording)
-    recording.volumes[9] = 0 * recording.volumes[9]
+    recording.volumes[9] = gain * recording.volumes[9] + offset
     final = inspect(recording)[1]
     assert {index for index, _ in flagged(final)} == {9}
     ratio = final[9].image[small_head.mask.T] / small_head.noise_free(9).T[small_head.mask.T]
@@ -118,3 +119,12 @@ def test_clean_phantoms_end_up_untouched(make):
     for index, verdict in enumerate(inspect(recording)[1]):
         assert verdict.dropout_slices == ()
         np.testing.assert_array_equal(verdict.image, image_of(recording, index))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.int16])
+def test_a_block_of_one_tensor_without_noise_is_left_alone(dtype):
+    tensors, s0 = np.zeros((18, 18, 10, 6)), np.zeros((18, 18, 10))
+    tensors[..., :3], s0[3:-3, 3:-3, 2:-2] = (1.7e-3, 3e-4, 3e-4), 1000
+    live, _ = inspect(from_tensors(tensors, s0, directions=20, dtype=dtype).recording)
+    assert not flagged(live)
+    assert pose_errors(live, Faults()).max() < 0.1

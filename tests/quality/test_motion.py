@@ -116,3 +116,11 @@ def test_a_moved_volume_is_put_back_and_a_small_move_left_alone(small_head):
         for image in (image_of(recording, 14), live[14].image)
     )
     assert after < 0.25 * before
+
+
+@pytest.mark.parametrize("b", [10000, (1000, 10000)])
+def test_volumes_at_the_noise_floor_raise_no_alarm(b):
+    live, _ = inspect(head((36, 42, 30), directions=20, b=b).recording)
+    known = [verdict for verdict in live if verdict.translation_mm]
+    assert len(known) < len(live)
+    assert pose_errors(known, Faults()).max() < 1
