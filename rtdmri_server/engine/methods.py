@@ -98,6 +98,6 @@ def bytes_per_voxel(settings: EngineSettings, volumes: int) -> int:
     if qball.model == "csa":
         floats += volumes * (3 if weighted else 1)
     if method in ("feedback", "pkf"):
-        floats += math.prod(settings.denoise.window or (5, 5, 5)) + 50
+        floats += math.prod(settings.denoise.window or (5, 5, 5)) // 2 + 60
     floats += {"joint": 10, "pkf": 50}.get(method, 0)
     return 4 * floats

@@ -6,13 +6,17 @@ only those two images pass between slabs.
 """
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
+from llvmlite import ir
+from numba.core import types
+from numba.extending import intrinsic
 
 from rtdmri_server.jit.blocks import Blocks, allocate
 from rtdmri_server.jit.compile import helper, kernel
 from rtdmri_server.jit.lanes import (
+    WIDTH,
     Lanes,
     address,
     aligned,
@@ -38,6 +42,9 @@ ALPHA = 2.0
 BETA = {"aqbi": 0.11, "csa": 0.3, "tensor": 0.17}
 """For coefficients of S/S₀, of ln(−ln(S/S₀)), and of the tensor in µm²/ms."""
 
+_SHORTS, _WORDS = (ir.VectorType(ir.IntType(bits), WIDTH) for bits in (16, 32))
+_SMALLEST = (127 - 16) << 23
+
 
 class Feedback(Lmmse):
     """The driving filter is its own, and divides each volume by the S₀ known when it came.
@@ -62,7 +69,7 @@ class Feedback(Lmmse):
         self._sharpness = 0.5 / max(beta or BETA[driver], 1e-6) ** 2 / np.log(2)
         distance = ((window.steps * spacing_mm / np.min(spacing_mm)) ** 2).sum(1)
         self._nearness = (-distance / (2 * ALPHA**2 * np.log(2))).astype(np.float32)
-        self._distances = allocate(blocks, len(window.taps))
+        self._distances = np.zeros(len(blocks.origin) * len(window.taps) * WIDTH, np.uint16)
         # A weak prior keeps the first, barely determined tensors from dwarfing β.
         self._prior = np.full(6, 0.01) if driver == "tensor" else qball.penalty(order)
         self._filter = SharedFilter(len(blocks.inside), self._prior)
@@ -121,6 +128,39 @@ def _spread(packed: np.ndarray, inside: np.ndarray, starts: np.ndarray, images: 
             store(images, component * (images.size // 2) + starts[index], value)
 
 
+def _short_address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    start = context.make_array(signature.args[0])(context, builder, values[0]).data
+    return builder.gep(builder.bitcast(start, _SHORTS.as_pointer()), [values[1]])
+
+
+@intrinsic
+def _load_short(_: Any, memory: Any, index: Any, like: Any) -> Any:
+    """d² is most of the method's memory, so it is kept in 16 bits: 5 of exponent, 11 of mantissa.
+
+    Unlike float16, that takes only integer instructions, which every processor has.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        code = builder.load(_short_address(context, builder, signature, values), align=2)
+        bits = builder.shl(builder.zext(code, _WORDS), _WORDS([12] * WIDTH))
+        return builder.bitcast(builder.add(bits, _WORDS([_SMALLEST] * WIDTH)), values[2].type)
+
+    return like(memory, types.intp, like), generate
+
+
+@intrinsic
+def _store_short(_: Any, memory: Any, index: Any, value: Any) -> Any:
+    """Of values from 2⁻¹⁶ to below 2¹⁶, rounded to the nearest."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = builder.add(builder.bitcast(values[2], _WORDS), _WORDS([2**11 - _SMALLEST] * WIDTH))
+        code = builder.trunc(builder.lshr(bits, _WORDS([12] * WIDTH)), _SHORTS)
+        builder.store(code, _short_address(context, builder, signature, values), align=2)
+        return context.get_dummy_value()
+
+    return types.none(memory, types.intp, value), generate
+
+
 @helper
 def _exp2(x: Lanes) -> Lanes:
     """2ˣ to one part in 10⁴, in half the instructions of `exp`: x goes straight into the bits."""
@@ -143,15 +183,16 @@ def _weighted_moments(
 ) -> None:
     """Brings d² up to date with the last volume's ν and p on the way, to stream it only once."""
     for index in range(len(starts)):
-        pixels, d2 = address(image, starts[index]), block(distances, index)
+        pixels, first = address(image, starts[index]), index * len(taps)
         nu, p = address(shared, starts[index]), address(shared, image.size + starts[index])
         own, own_nu, own_p = load(pixels, 0) * load(pixels, 0), load(nu, 0), 2 * load(p, 0)
         weights = mean = square = splat(0)
         for tap in range(len(taps)):
             offset = taps[tap]
             delta = load(nu, offset) - own_nu
-            distance = d2[tap] + delta * (load(p, offset) * 2 - own_p + delta * gain_squared)
-            d2[tap] = distance
+            growth = delta * (load(p, offset) * 2 - own_p + delta * gain_squared)
+            distance = _load_short(distances, first + tap, growth) + growth
+            _store_short(distances, first + tap, minimum(maximum(distance, 2.0**-16), 65000))
             weight = _exp2(nearness[tap] - distance * sharpness)
             m = load(pixels, offset)
             difference = m * m - own

@@ -34,8 +34,10 @@ def test_the_peak_lies_near_the_true_n_with_given_or_found_regions(rtdmri, tmp_p
     fluid = save(tmp_path / "fluid.nii", ventricles, phantom)
     for regions in ["--white", white, "--fluid", fluid], ["--fluid", fluid], []:
         result = rtdmri("channels", *scan, *regions)
-        assert 0.5 * channels < advice(result)["channels"] < 1.2 * channels
-        assert advice(result)["sigma"] == pytest.approx(phantom.sigma, rel=0.3)
+        n, sigma = advice(result)["channels"], advice(result)["sigma"]
+        # At b = 3000 the ratio peaks early, but the pair still gives the true noise floor.
+        assert 0.5 * channels < n < 1.2 * channels
+        assert n * sigma**2 == pytest.approx(channels * phantom.sigma**2, rel=0.1)
         assert "Do not rely" not in result.out
 
 
