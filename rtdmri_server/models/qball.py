@@ -65,7 +65,11 @@ class QballFilter:
     @property
     def noise(self) -> np.ndarray:
         """Each coefficient's variance, for y of unit variance."""
-        return np.maximum(np.diag(self._filter.gain.noise), 1e-9).astype(np.float32)
+        variances = np.maximum(np.diag(self._filter.gain.noise), 1e-9).astype(np.float32)
+        if not self.fits_signal:
+            # The noise of S₀ shifts every y alike. It weighs (S/S₀)², which is about a tenth.
+            variances[0] += 4 * np.pi * 0.1 / max(self._baseline.count, 1)
+        return variances
 
     def add(self, weighting: Weighting, signal: Signal) -> None:
         if weighting.baseline:

@@ -101,24 +101,12 @@ class NoiseLevel:
             self._rough = min(self._roughness(image), self._rough or np.inf)
         usable = (measured > 0) & ~np.isin(self._slices, bad_slices)
         self._weighted += not weighting.baseline
-        self.surprised, found = False, []
+        self.surprised = False
         if weighting.for_tensor and self._in_charge is self._tensor:
-            found.append((self._tensor, self._tensor_residual(measured, weighting)))
-        if weighting.for_qball and not weighting.baseline:
-            found.append((self._harmonic, self._harmonic_residual(measured, weighting)))
-        for residuals, residual in found:
-            if residual is None:
-                continue
-            settled = len(self._in_charge.levels) >= TAKE_OVER
-            size, power = residual
-            self.surprised |= (
-                settled and _median(size) > SURPRISE * self._measured + 0.05 * _median(power) ** 0.5
-            )
-            if self.surprised or not usable.all():
-                residuals.take_back(~usable | self.surprised)
-            wanted = not resampled or len(residuals.levels) < TAKE_OVER
-            if wanted and usable.any() and not self.surprised:
-                self._measure(residuals, size, power, usable)
+            self._judge(self._tensor, self._tensor_residual(measured, weighting), usable, resampled)
+        if weighting.for_qball and not weighting.baseline and not self.surprised:
+            residual = self._harmonic_residual(measured, weighting)
+            self._judge(self._harmonic, residual, usable, resampled)
         if not weighting.baseline:
             self._strongest = max(self._strongest, _median(measured) ** 2)
         if self._air and len(self._in_charge.levels) >= TAKE_OVER:
@@ -155,6 +143,21 @@ class NoiseLevel:
             return None
         fitted = measured - innovation / np.float32(inflation)
         return abs(innovation) / np.float32(np.sqrt(from_noise)), fitted * fitted
+
+    def _judge(
+        self, residuals: _Residuals, residual: Residual | None, usable: np.ndarray, resampled: bool
+    ) -> None:
+        if residual is None:
+            return
+        size, power = residual
+        if len(self._in_charge.levels) >= TAKE_OVER:
+            limit = SURPRISE * self._measured + 0.05 * _median(power) ** 0.5
+            self.surprised = _median(size) > limit
+        usable = usable & (not self.surprised)
+        if not usable.all():
+            residuals.take_back(~usable)
+        if usable.any() and (not resampled or len(residuals.levels) < TAKE_OVER):
+            self._measure(residuals, size, power, usable)
 
     def _measure(
         self, residuals: _Residuals, size: np.ndarray, power: np.ndarray, usable: np.ndarray

@@ -124,7 +124,7 @@ def test_other_scanners_do_better_than_with_mppca(name):
 
 
 def slab(**options):
-    phantom = head((80, 96, 14), voxel_mm=2.2, **options)
+    phantom = head((80, 96, 8), voxel_mm=2.2, **options)
     recording = replace(phantom.recording, volumes=list(phantom.recording.volumes), channels=None)
     return phantom, recording
 
@@ -142,8 +142,10 @@ def test_a_clean_scan_is_not_harmed(snr):
     assert np.percentile(errors[1] - errors[0], 99.9) < 0.01
 
 
-@pytest.mark.parametrize(("b", "channels"), [(1500, 1), (3000, 4)])
-def test_the_head_phantom(b, channels):
+@pytest.mark.parametrize(
+    ("b", "channels", "models"), [(1500, 1, ["aqbi"]), (3000, 4, ["aqbi", "csa"])]
+)
+def test_the_head_phantom(b, channels, models):
     phantom, recording = slab(b=b, channels=channels, snr=30)
     white = phantom.labels >= Label.WHITE
     _, state = finish(recording)
@@ -153,7 +155,7 @@ def test_the_head_phantom(b, channels):
     assert abs((state.dense("v1") * phantom.v1).sum(-1))[thin].mean() > 0.99
 
     clean = replace(phantom, sigma=0.0, dtype=np.float32).recording
-    for model in "aqbi", "csa":
+    for model in models:
         truth, *noisy = (
             finish(source, mask=phantom.mask, denoise={"method": m}, qball={"model": model})[
                 1

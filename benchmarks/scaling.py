@@ -1,0 +1,73 @@
+"""How the default settings scale with workers, voxels and volumes, and how long a start takes."""
+
+import argparse
+import tempfile
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from benchmarks.reference import in_memory, job, report, through_daemon
+from benchmarks.retest import subset
+from rtdmri_simulator.phantoms import Phantom, head
+from tests import harness
+
+
+def workers(phantom: Phantom) -> list[bool]:
+    recording = in_memory(phantom)
+    one, two = (np.median(through_daemon(recording, {"workers": n}).latency_s) for n in (1, 2))
+    print(f"1 worker {1e3 * one:.1f} ms, 2 workers {1e3 * two:.1f} ms")
+    return [report("two workers, times as fast as one", one / two, least=1.6)]
+
+
+def voxels(phantom: Phantom) -> list[bool]:
+    """The same field of view in finer voxels, over the first 30 volumes."""
+    finer, table = 10 ** (1 / 3), phantom.table[:30]
+    sides = np.round(np.array(phantom.shape) * finer).astype(int).tolist()
+    voxel_mm = np.linalg.norm(phantom.affine[:3, 0]) / finer
+    large = head(tuple(sides), voxel_mm=voxel_mm, scale=1.037, table=table, snr=30, channels=4)
+    runs = [through_daemon(in_memory(each)) for each in (replace(phantom, table=table), large)]
+    medians = [np.median(run.latency_s) for run in runs]
+    for run, median in zip(runs, medians, strict=True):
+        print(
+            f"{run.brain_voxels} brain voxels: {1e3 * median:.0f} ms, {run.peak_bytes / 1e9:.2f} GB"
+        )
+    return [
+        report("ten times the voxels, time", medians[1] / medians[0], most=12),
+        report("ten times the voxels, memory", runs[1].peak_bytes / runs[0].peak_bytes, most=11),
+    ]
+
+
+def volumes(phantom: Phantom) -> list[bool]:
+    """The table over and over, with a baseline each time."""
+    recording = in_memory(phantom)
+    latency_s = through_daemon(subset(recording, np.arange(611) % len(recording.table))).latency_s
+    early, late = (np.median(latency_s[index - 10 : index + 11]) for index in (60, 600))
+    print(f"around volume 60 {1e3 * early:.1f} ms, around volume 600 {1e3 * late:.1f} ms")
+    return [report("volume 600 over volume 60", late / early, most=1.1)]
+
+
+def start(_: Phantom) -> list[bool]:
+    """With tracking on, which has the most kernels."""
+    met = []
+    with tempfile.TemporaryDirectory() as folder:
+        for name, most_s in ("cold start, s", 60), ("second start, s", 5):
+            started = time.monotonic()
+            with harness.Daemon(folder, {"tracking.enabled": True}, {"NUMBA_CACHE_DIR": folder}):
+                met.append(report(name, time.monotonic() - started, most=most_s))
+    return met
+
+
+def main() -> int:
+    parts = {part.__name__: part for part in (workers, voxels, volumes, start)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}")
+    parser.add_argument("--quick", action="store_true", help="a small head, not the reference job")
+    options = parser.parse_args()
+    phantom = job(options.quick)
+    met = [each for name in options.parts or parts for each in parts[name](phantom)]
+    return int(not all(met))
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
