@@ -46,7 +46,7 @@ class Figures(Encoding):
     motion_alarm: bool = False
 
     fa_error: float | None = Field(None, description="Typical standard error of FA in tissue")
-    odf_error: float | None = Field(None, description="Typical standard error of the ODF over its mean")
+    odf_error: float | None = Field(None, description="Typical relative standard error of the ODF")
     volumes_to_target: int | None = Field(None, description="More volumes until the target is met")
     seconds_to_target: float | None = None
     advice: Advice = "continue"

@@ -10,7 +10,7 @@ from rtdmri_server.quality.uncertainty import Design
 from rtdmri_simulator.faults import Dropout, Faults
 from rtdmri_simulator.phantoms import Label, head, uniform_directions
 from rtdmri_simulator.phantoms.tissue import quadratic_form
-from tests.scans import finish, updates
+from tests.scans import finish
 
 
 @pytest.mark.parametrize("method", ["state", "none"])
@@ -51,10 +51,11 @@ def test_the_odf_target_must_be_met_as_well():
 def test_a_spoilt_volume_is_asked_for_until_it_is_repeated():
     phantom = head((40, 48, 34), directions=18)
     table, faults = (*phantom.table, phantom.table[15]), Faults(dropouts=[Dropout(15, 17, 0.6)])
-    for scan, update in updates(replace(phantom, table=table, faults=faults).recording, quality={}):
-        spoilt = 15 <= update.figures.index < 19
-        assert update.figures.repeat == (15,) * spoilt
-        assert (update.figures.advice == "repeat") == spoilt
+    scan, _ = finish(replace(phantom, table=table, faults=faults).recording, quality={})
+    for figures in scan.figures:
+        spoilt = 15 <= figures.index < 19
+        assert figures.repeat == (15,) * spoilt
+        assert (figures.advice == "repeat") == spoilt
     assert [notice.message for notice in scan.notices] == [
         "Dropout or spikes in 1 slice of volume 15 (corrected)."
     ]
