@@ -40,6 +40,7 @@ class PaperLevel(NoiseLevel):
     ) -> None:
         self._tissue.add(image, weighting, bad_slices, resampled)
         self.degrees_of_freedom = self._tissue.degrees_of_freedom
+        self.surprised = self._tissue.surprised
         if not (resampled and self._found):
             self._read(image, bad_slices)
 
@@ -91,6 +92,10 @@ class PaperLevel(NoiseLevel):
     @property
     def residual_variance(self) -> float | None:
         return self._tissue.residual_variance
+
+    @property
+    def at_floor(self) -> bool:
+        return self._tissue.at_floor
 
     def field(self) -> NoiseField:
         return super().field() if self._found else self._tissue.field()

@@ -8,7 +8,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 NODES = 33
 FEWEST_CHANNELS, MOST_CHANNELS = 0.5, 128.0
@@ -54,7 +54,7 @@ def _table(logarithmic: bool) -> np.ndarray:
     power = 2 * channels / np.tile(np.maximum(np.linspace(0, 1, NODES), 0.01), NODES) ** 2
     rms = np.sqrt(power)
     edges = np.maximum(rms + np.linspace(-5, 5, 81)[:, None], 0)
-    mass = np.diff(stats.ncx2.cdf(edges**2, 2 * channels, power - 2 * channels + 1e-9), axis=0)
+    mass = np.diff(special.chndtr(edges**2, 2 * channels, power - 2 * channels + 1e-9), axis=0)
     mass /= mass.sum(0)
     m = (edges[1:] + edges[:-1]) / 2
     z = np.log(np.maximum(m / rms, DARKEST)) * rms if logarithmic else m - rms

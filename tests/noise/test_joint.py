@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tests import twins
-from tests.scans import updates
+from tests.scans import finish, updates
 from tests.twins import CHANNELS, MASK, NOISE, SIGMA
 
 
@@ -44,3 +44,12 @@ def test_the_stream_equals_filtering_all_volumes_so_far_at_once(b, baselines):
         x = np.linalg.solve(rows.T @ rows + twins.smoothing(degrees), rows.T @ y).T
         odf = twins.to_odf(x, degrees, "aqbi")
         np.testing.assert_allclose(step.maps.dense("odf")[MASK], odf, atol=2e-3)
+
+
+def test_a_wild_pixel_spoils_nothing_beyond_its_window():
+    recording, _ = twins.two_bundles()
+    options = {"mask": MASK, "noise": NOISE, "denoise": {"method": "joint"}}
+    clean = finish(recording, **options)[1].dense("tensor")
+    recording.volumes[8][5, 3, 4] = 1e30
+    changed = (finish(recording, **options)[1].dense("tensor") != clean).any(-1)
+    assert changed[3:8, 1:6, 2:7].sum() == changed.sum() > 0
