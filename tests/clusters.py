@@ -11,6 +11,7 @@ import socket
 import struct
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -96,6 +97,7 @@ class Cluster:
         def running():
             log = self.folder / f"w{number}.log"
             assert self.workers[number].poll() is None, log.read_text()
+            time.sleep(0.1)  # Asking is dearer than waiting.
             return _statuses(client).get(f"w{number}") == "running"
 
         with self.client() as client:

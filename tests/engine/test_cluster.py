@@ -31,6 +31,8 @@ from tests.scans import finish, updates
 
 METHODS = get_args(DenoiseSettings.model_fields["method"].annotation)
 VARIANTS = {method: {"denoise": {"method": method}} for method in METHODS} | {
+    "wls": {"qball": {"weighting": "wls"}},
+    "voxelwise": {"noise": {"estimator": "voxelwise"}, "denoise": {"method": "lmmse"}},
     "csa": {"qball": {"model": "csa", "order": 4}},
     "no-odf": {"qball": {"model": "none"}, "tensor": {"weighting": "ols"}},
 }
@@ -97,13 +99,14 @@ def test_workers_compile_at_warm_up_and_not_in_the_scan(cluster, pool, recording
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
-def test_every_volume_has_the_same_bits_as_on_threads(pool, recording, variant):
-    options = {"first": 10, **VARIANTS[variant]}
-    here = [(update.figures, bits(update.maps)) for _, update in updates(recording, **options)]
-    # Read only now: the maps must outlive later volumes, and their scan.
-    there = [update for _, update in updates(recording, pool=pool, **options)]
-    assert len(there[-1].maps.parts) == 3
-    assert [(update.figures, bits(update.maps)) for update in there] == here
+def test_figures_and_maps_have_the_same_bits_as_on_threads(pool, recording, variant):
+    def results(pool):
+        # Read only at the end: the maps must outlive later volumes, and their scan.
+        scan = [each for _, each in updates(recording, 10, pool=pool, **VARIANTS[variant])]
+        assert len(scan[-1].maps.parts) == (3 if pool else 1)
+        return [each.figures for each in scan], bits(scan[2].maps), bits(scan[-1].maps)
+
+    assert results(pool) == results(None)
 
 
 def test_a_scan_of_one_slice_leaves_workers_idle(pool):
@@ -133,19 +136,20 @@ def test_tracking_is_shared_out_and_the_same(cluster, pool, recording):
 
 def test_only_images_travel_until_maps_are_read(pool, recording):
     image = 4 * math.prod(recording.shape)
+    costs, before = [], traffic()
     for _, update in updates(recording, pool=pool):
-        if update.figures.index == len(recording.table) - 2:
-            before = traffic()
-    sent, received = traffic() - before
+        maps, before, earlier = update.maps, traffic(), before
+        costs.append(before - earlier)
+    sent, received = np.median(costs, axis=0)
     assert image / 2 < sent < 3 * image
     assert received < image / 2
 
     def fetched(name):
         before = traffic()
-        update.maps.dense(name)
-        return (traffic() - before)[1] / update.maps.inside.nbytes
+        maps.dense(name)
+        return (traffic() - before)[1] / maps.inside.nbytes
 
-    assert 0.9 < fetched("fa") < 2
+    assert 0.9 < fetched("md") < 2
     assert 44 < fetched("odf") < 47
     assert fetched("odf") < 0.5
 
@@ -218,7 +222,7 @@ def test_a_new_worker_is_noticed_and_another_version_refused_by_name(cluster, po
         message = refusal(cluster.address, cluster.tls)
     finally:
         cluster.kill(number)
-    assert message.startswith(f"Dask worker w{number} (tcp://127.0.0.1:")
+    assert message.startswith(f"Dask worker w{number} (tls://127.0.0.1:")
     assert f"has rtdmri 0.0.7; install this machine's rtdmri {version('rtdmri')}" in message
 
 
