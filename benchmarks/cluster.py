@@ -109,7 +109,7 @@ def compare(recording: Recording, pools: list[Pool], methods: list[str]) -> None
         if method == methods[0]:
             first = volume.maps
 
-    for name in ("fa", "color_fa", "odf"):
+    for name in ("md", "color_fa", "odf"):  # The table check has read FA already.
         (a, here), (b, there) = (measured(partial(maps.voxels, name)) for maps in first)
         assert a.tobytes() == b.tobytes()
         row(f"reading {name}", here, there)
