@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtdmri_server.jit.blocks import unpack
+from rtdmri_server.jit.blocks import quantise, unpack
 from rtdmri_server.models import harmonics, tensor_maps
 
 
@@ -63,6 +63,18 @@ class Maps:
             voxel += unpack(packed, self.inside[block:], start, values[voxel:])
             block += len(packed)
         return values if count > 1 else values[:, 0]
+
+    def compact_odf(self) -> tuple[np.ndarray, np.ndarray]:
+        """`voxels("odf")` as int16 rows, and the scale of each row."""
+        count = np.count_nonzero(self.mask)
+        values = np.empty((count, harmonics.count(self.odf_order)), np.int16)
+        scale = np.empty(count, np.float32)
+        block = voxel = 0
+        for part in self.parts:
+            packed = np.asarray(part.odf)
+            voxel += quantise(packed, self.inside[block:], values[voxel:], scale[voxel:])
+            block += len(packed)
+        return values, scale
 
     def dense(self, name: str) -> np.ndarray:
         """Float32 [i, j, k(, c)], zero outside the mask but for `raw`. The mask is uint8."""

@@ -38,5 +38,7 @@ def warm_up(settings: EngineSettings, pool: Pool) -> None:
             maps = scan.update(header, pixels).maps
         assert maps is not None
         maps.dense("fa")
+        if maps.odf_model:
+            maps.compact_odf()
     finally:
         scan.close()

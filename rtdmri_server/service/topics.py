@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rtdmri_protocol import Figures
-from rtdmri_protocol.publications import COMPACT_TOPICS, MAP_TOPICS, TractsInfo, compact
+from rtdmri_protocol.publications import MAP_TOPICS, TractsInfo, compact
 from rtdmri_server.engine.maps import Maps
 from rtdmri_server.engine.tracking import Tractogram
 from rtdmri_server.service.publisher import Packer
@@ -54,8 +54,10 @@ def _grid(maps: Maps) -> dict[str, Any]:
 
 
 def _map(maps: Maps, name: str) -> Packed:
-    if name in COMPACT_TOPICS:
-        return _grid(maps) | odf_info(maps), compact(maps.mask.T, maps.voxels(name))
+    if name == "odf":
+        values, scale = maps.compact_odf()
+        arrays = {"mask": maps.dense("mask"), "values": values, "scale": scale}
+        return _grid(maps) | odf_info(maps), arrays
     return _grid(maps), {"image": maps.dense(name)}
 
 
