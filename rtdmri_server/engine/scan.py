@@ -80,7 +80,7 @@ class Scan:
         self._history = History(EARLY)
         self._log = Logbook(begin, settings)
         self._fit: Fit | None = None
-        self._fitted_noise = (0.0, 0.0)
+        self._noise_used: list[np.ndarray] = []
         self._maps: Maps | None = None
         self.choices: dict[str, Any] = {}
 
@@ -117,7 +117,7 @@ class Scan:
             self._add_to_noise(entry, verdict.image)
         watch.lap("noise")
 
-        if new_brain or verdict.revised or new_choice or self._noise_was_misjudged():
+        if self._noise_was_misjudged() or new_brain or verdict.revised or new_choice:
             self._fit_again(entry)
             watch.lap("rebuild")
         assert self._fit is not None
@@ -209,12 +209,13 @@ class Scan:
             self._add_to_noise(entry, entry.image())
 
     def _noise_was_misjudged(self) -> bool:
-        sigma, channels = self._fitted_noise
-        ratio = self._noise.sigma / sigma
-        changes = ratio, ratio * math.sqrt(self._noise.channels / channels)
-        far = any(abs(math.log(change)) > math.log(NOISE_TOLERANCE) for change in changes)
-        early = self._history.complete and len(self.figures) < 2 * EARLY
-        return far and early and self._noise.sigma_source == "tissue"
+        """Against every level at which a volume went into the present filters."""
+        if not self._history.complete or len(self.figures) >= 2 * EARLY:
+            return False
+        noise = self._noise
+        self._noise_used.append(np.log([noise.sigma, noise.sigma * math.sqrt(noise.channels)]))
+        change = abs(np.array(self._noise_used) - self._noise_used[-1]).max()
+        return noise.sigma_source == "tissue" and change > math.log(NOISE_TOLERANCE)
 
     def _fit_again(self, newest: Entry) -> None:
         """New filters, which have taken in all the volumes before the newest."""
@@ -222,7 +223,7 @@ class Scan:
             self._fit.close()
         mask, unit = self._brain.mask, self._brain.unit
         self._fit = Fit(mask, self._spacing_mm, unit, self._settings, self._pool, self._clock)
-        self._fitted_noise = self._noise.sigma, self._noise.channels
+        self._noise_used = self._noise_used[-1:]
         noise = self._noise.field()
         earlier = [entry for entry in self._history if entry is not newest]
         for entry in earlier:

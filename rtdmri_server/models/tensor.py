@@ -20,6 +20,8 @@ SIZE, TRIANGLE = 7, 28
 TYPICAL_MD = 0.8
 DARKEST = 0.002
 """Stands in for a pixel that has no logarithm: about one grey level."""
+ISOTROPY = 0.5
+"""The prior precision of b·D's trace-free part, where the noise floor is removed."""
 ESTIMATE_NOISE = 0.3
 """The variance of Ŝ, as a share of a measurement's."""
 MODEL_ERROR = 0.15
@@ -87,7 +89,7 @@ class TensorFilter:
         determined = self.design.determined
         self.prior[:] = (
             0 if determined else 1e-3,
-            0.5 * self.design.highest_b**2 * signal.floor_removed,
+            ISOTROPY * self.design.highest_b**2 * signal.floor_removed,
             TYPICAL_MD * (self.design.one_shell and not weighting.baseline),
         )
         weighted, doubt = self._unweighted is None, gain.inflation - 1
