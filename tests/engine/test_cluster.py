@@ -205,7 +205,8 @@ def test_a_hung_worker_is_given_up_and_taken_on_again(cluster, pool, recording):
     with contextlib.ExitStack() as stack:
         cluster.workers[0].send_signal(signal.SIGSTOP)
         stack.callback(cluster.workers[0].send_signal, signal.SIGCONT)
-        with pytest.raises(WorkerLost, match=r"Dask worker w0 .* has not answered"):
+        # It is "lost" if the heartbeat needs a new connection, which times out sooner.
+        with pytest.raises(WorkerLost, match=r"Dask worker w0 .* (has not answered|was lost)"):
             next(scan)
         smaller = stack.enter_context(cluster.pool())
         assert (smaller.slab_count, smaller.changed()) == (2, False)
