@@ -122,8 +122,9 @@ def _dim(
     wide = np.maximum(_limit(off, past[:, 0], error, signal), sliver)
     narrow = np.maximum(_limit(local, past[:, 1], error, signal), sliver)
     # A poor prediction errs smoothly from slice to slice, unlike most dropouts.
-    alone = (local < -narrow) & (off < -0.7 * narrow)
-    return alone | (off < -wide * (1 if len(past) >= ENOUGH_PEERS else 2))
+    if len(past) < ENOUGH_PEERS:  # The first re-check finds what this caution lets through.
+        wide, narrow = 2 * wide, 1.6 * narrow
+    return (off < -wide) | ((local < -narrow) & (off < -0.7 * narrow))
 
 
 def _limit(

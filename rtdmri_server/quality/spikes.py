@@ -35,7 +35,7 @@ def find_spikes(own: np.ndarray, peers: list[np.ndarray], dark: np.ndarray) -> n
         rise = gross.copy()
         # A rise must be one both by itself and beside that of the volume's other slices.
         sound = np.sort(rise[~dark])
-        if len(sound) > 1:
+        if len(sound) > 1 or not dark.any():
             rise -= sound[int(0.4 * len(sound))]
         if len(values) < NEIGHBOURHOOD:
             found |= rise > max(LEAST_RISES)

@@ -128,3 +128,8 @@ def test_a_block_of_one_tensor_without_noise_is_left_alone(dtype):
     live, _ = inspect(from_tensors(tensors, s0, directions=20, dtype=dtype).recording)
     assert not flagged(live)
     assert pose_errors(live, Faults()).max() < 0.1
+
+
+def test_one_slice_that_changes_brightness_with_direction_is_sound():
+    tensors = np.broadcast_to([1.7e-3, 3e-4, 3e-4, 0, 0, 0], (24, 24, 1, 6))
+    assert not flagged(inspect(from_tensors(tensors, sigma=20, directions=20).recording)[0])
