@@ -4,6 +4,7 @@ import weakref
 from collections import deque
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from rtdmri_server.jit.lanes import aligned
 
@@ -11,14 +12,14 @@ from rtdmri_server.jit.lanes import aligned
 class Recycler:
     """Maps must not change under their readers, and fresh pages cost more than computing them."""
 
-    def __init__(self, *shape: int) -> None:
-        self._shape = shape
+    def __init__(self, *shape: int, dtype: DTypeLike = np.float32) -> None:
+        self._shape, self._dtype = shape, dtype
         self._free: deque[np.ndarray] = deque(maxlen=2)
 
     def take(self) -> np.ndarray:
         """An array with stale contents."""
-        memory = self._free.pop() if self._free else aligned(*self._shape)
+        memory = self._free.pop() if self._free else aligned(*self._shape, dtype=self._dtype)
         # Going through the buffer protocol makes the lease the base of all of its views.
-        lease = np.frombuffer(memory.reshape(-1).data, np.float32)
+        lease = np.frombuffer(memory.reshape(-1).data, self._dtype)
         weakref.finalize(lease, self._free.append, memory).atexit = False
         return lease.reshape(self._shape)

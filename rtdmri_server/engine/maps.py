@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtdmri_server.jit.blocks import quantise, unpack
+from rtdmri_server.jit.blocks import unpack
 from rtdmri_server.models import harmonics, tensor_maps
 
 
@@ -53,8 +53,18 @@ class Maps:
         """Float32 (brain voxels[, components]), in the order of `mask`."""
         if name in ("mask", "raw"):
             return getattr(self, name)[self.mask].astype(np.float32)
-        source, first, count = self._places[name]
-        values = np.empty((np.count_nonzero(self.mask), count), np.float32)
+        if name == "odf":
+            values, step = self.compact_odf()
+            return values * step[:, None]
+        return self._unpack(*self._places[name], np.float32)
+
+    def compact_odf(self) -> tuple[np.ndarray, np.ndarray]:
+        """`voxels("odf")` as int16 rows, and the step of each row."""
+        values = self._unpack(*self._places["odf"], np.int16)
+        return values, self._unpack("odf_maps", 2, 1, np.float32)
+
+    def _unpack(self, source: str, first: int, count: int, dtype: type) -> np.ndarray:
+        values: np.ndarray = np.empty((np.count_nonzero(self.mask), count), dtype)
         block = voxel = 0
         for part in self.parts:
             packed, start = getattr(part, source), first
@@ -63,18 +73,6 @@ class Maps:
             voxel += unpack(packed, self.inside[block:], start, values[voxel:])
             block += len(packed)
         return values if count > 1 else values[:, 0]
-
-    def compact_odf(self) -> tuple[np.ndarray, np.ndarray]:
-        """`voxels("odf")` as int16 rows, and the scale of each row."""
-        count = np.count_nonzero(self.mask)
-        values = np.empty((count, harmonics.count(self.odf_order)), np.int16)
-        scale = np.empty(count, np.float32)
-        block = voxel = 0
-        for part in self.parts:
-            packed = np.asarray(part.odf)
-            voxel += quantise(packed, self.inside[block:], values[voxel:], scale[voxel:])
-            block += len(packed)
-        return values, scale
 
     def dense(self, name: str) -> np.ndarray:
         """Float32 [i, j, k(, c)], zero outside the mask but for `raw`. The mask is uint8."""

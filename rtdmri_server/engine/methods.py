@@ -92,7 +92,7 @@ def bytes_per_voxel(settings: EngineSettings, volumes: int) -> int:
     qball, method = settings.qball, settings.denoise.method
     size = harmonics.count(qball.order) * (qball.model != "none")
     weighted = size and (qball.weighting == "wls" or method == "pkf")
-    floats = 130 + 4 * size
+    floats = 130 + 5 * size // 2
     if weighted:
         floats += harmonics.count(2 * qball.order) + 3 * size + 2 * REFIT_BATCH
     if qball.model == "csa":

@@ -114,10 +114,11 @@ class Slab:
         self._tensor_denoiser = TensorDenoiser(blocks, spacing, slices) if by_state else None
         self._odf_denoiser = HarmonicDenoiser(blocks, spacing, slices, size) if by_state else None
         self._tensor_maps = Recycler(count, tensor_maps.COMPONENTS, WIDTH)
-        self._odfs, self._odf_maps = Recycler(count, size, WIDTH), Recycler(count, 2, WIDTH)
+        self._odfs = Recycler(count, size, WIDTH, dtype=np.int16)
+        self._odf_maps = Recycler(count, 3, WIDTH)
         self._scale = aligned(count, 1, WIDTH)
         self._last_tensor_maps = aligned(count, tensor_maps.COMPONENTS, WIDTH)
-        self._last_odf_maps = aligned(count, 2, WIDTH)
+        self._last_odf_maps = aligned(count, 3, WIDTH)
 
     def step(self, job: Job) -> Result:
         """Take in one volume, and read the maps."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtdmri_server.jit.compile import kernel
-from rtdmri_server.jit.lanes import WIDTH, absolute, aligned, floor, load, maximum, splat, store
+from rtdmri_server.jit.lanes import WIDTH, aligned
 
 REACH = 2
 """How many rows or slices away a kernel may look up a block."""
@@ -68,28 +68,5 @@ def unpack(packed: np.ndarray, inside: np.ndarray, first: int, voxels: np.ndarra
             if inside[index, 0, lane] > 0:
                 for component in range(voxels.shape[1]):
                     voxels[voxel, component] = packed[index, first + component, lane]
-                voxel += 1
-    return voxel
-
-
-@kernel
-def quantise(packed: np.ndarray, inside: np.ndarray, values: np.ndarray, scale: np.ndarray) -> int:
-    """As `unpack` for all components, but to int16 `values` with a `scale` for each voxel."""
-    size, voxel = packed.shape[1], 0
-    rounded = np.empty((size + 1, WIDTH), np.float32)
-    for index in range(len(packed)):
-        first, peak = index * size * WIDTH, splat(0)
-        for component in range(size):
-            peak = maximum(absolute(load(packed, first + component * WIDTH)), peak)
-        step = maximum(peak / 32767, 1e-36)
-        store(rounded, size * WIDTH, step)
-        for component in range(size):
-            value = load(packed, first + component * WIDTH)
-            store(rounded, component * WIDTH, floor(value / step + 0.5))
-        for lane in range(WIDTH):
-            if inside[index, 0, lane] > 0:
-                for component in range(size):
-                    values[voxel, component] = np.int16(np.int32(rounded[component, lane]))
-                scale[voxel] = rounded[size, lane]
                 voxel += 1
     return voxel

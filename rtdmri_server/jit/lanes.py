@@ -18,6 +18,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, overload, register_model
+from numpy.typing import DTypeLike
 
 WIDTH = 16
 
@@ -232,15 +233,20 @@ def block(_: Any, memory: Any, index: Any) -> Any:
 
 
 @intrinsic
-def stream(_: Any, vectors: Any, component: Any, value: Any) -> Any:
-    """`vectors[component] = value`, past the cache: for output that is not read again soon."""
+def store_shorts(_: Any, memory: Any, offset: Any, value: Any) -> Any:
+    """Round into an `aligned` int16 array, past the cache: for output that is not read soon."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        written = builder.store(values[2], builder.gep(values[0], [values[1]]), align=4 * WIDTH)
+        shorts = ir.VectorType(ir.IntType(16), WIDTH)
+        whole = builder.fptosi(_llvm("rint")(builder, values[2]), _INTEGERS)
+        place = builder.bitcast(
+            _element(context, builder, signature.args, values), shorts.as_pointer()
+        )
+        written = builder.store(builder.trunc(whole, shorts), place, align=2 * WIDTH)
         written.set_metadata("nontemporal", builder.module.add_metadata([ir.IntType(32)(1)]))
         return context.get_dummy_value()
 
-    return types.none(vectors, types.intp, _LANES), generate
+    return (types.none(memory, offset, _LANES), generate) if memory.dtype == types.int16 else None
 
 
 @intrinsic
@@ -257,9 +263,9 @@ def prefetch(_: Any, vectors: Any, component: Any) -> Any:
     return types.none(vectors, types.intp), generate
 
 
-def aligned(*shape: int) -> np.ndarray:
-    """Float32 zeros that start on a vector's boundary, as `block` requires."""
-    size = math.prod(shape)
-    memory = np.zeros(size + WIDTH, np.float32)
-    start = -memory.ctypes.data // 4 % WIDTH
-    return memory[start : start + size].reshape(shape)
+def aligned(*shape: int, dtype: DTypeLike = np.float32) -> np.ndarray:
+    """Zeros that start on a vector's boundary, as `block` requires."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 4 * WIDTH, np.uint8)
+    start = -memory.ctypes.data % (4 * WIDTH)
+    return memory[start : start + size].view(dtype).reshape(shape)

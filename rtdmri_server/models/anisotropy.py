@@ -1,8 +1,21 @@
 """FA and GFA with their standard errors: helpers that the kernels of several files share."""
 
+import numpy as np
+
 from rtdmri_server.jit.compile import helper
 from rtdmri_server.jit.functions import clamp
-from rtdmri_server.jit.lanes import Address, Lanes, absolute, maximum, minimum, splat, sqrt, stream
+from rtdmri_server.jit.lanes import (
+    WIDTH,
+    Address,
+    Lanes,
+    absolute,
+    block,
+    maximum,
+    minimum,
+    splat,
+    sqrt,
+    store_shorts,
+)
 from rtdmri_server.jit.matrices import at, cholesky, dot
 
 
@@ -54,20 +67,27 @@ def write_odf(
     transform: Address,
     scale: Lanes,
     variance: Lanes,
-    odf: Address,
-    figures: Address,
+    odf: np.ndarray,
+    figures: np.ndarray,
+    index: int,
 ) -> None:
-    """From harmonics of the signal to those of the ODF, and `figures` = GFA, relative error.
+    """Block `index` of the ODF, and of its `figures`: GFA, relative error and the ODF's step.
 
-    `transform` holds a factor for each harmonic and then a constant to add to the first.
+    The ODF is the largest map by far, so it is kept as int16 multiples of a step for each voxel.
+    `transform` holds a factor for each harmonic of the signal and then a constant for the first.
     `variance` is that of the ODF's coefficients but the first, together and before `scale`.
     """
     mean = x[0] * scale * transform[0] + transform[size]
-    stream(odf, 0, mean)
-    power = splat(0)
+    power, peak = splat(0), absolute(mean)
     for j in range(1, size):
         coefficient = x[j] * scale * transform[j]
-        stream(odf, j, coefficient)
         power += coefficient * coefficient
-    figures[0] = clamp(sqrt(power / (power + mean * mean)), 0, 1)
-    figures[1] = clamp(sqrt(variance) * scale / absolute(mean), 0, 1)
+        peak = maximum(absolute(coefficient), peak)
+    step, out = maximum(peak * (1 / 32767), 1e-30), block(figures, index)
+    out[0] = clamp(sqrt(power / (power + mean * mean)), 0, 1)
+    out[1] = clamp(sqrt(variance) * scale / absolute(mean), 0, 1)
+    out[2] = step
+    store_shorts(odf, index * size * WIDTH, mean / step)
+    scale /= step
+    for j in range(1, size):
+        store_shorts(odf, (index * size + j) * WIDTH, x[j] * scale * transform[j])

@@ -146,12 +146,11 @@ def read_odf(
     odf: np.ndarray,
     figures: np.ndarray,
 ) -> None:
-    """The ODF of the state as it is, times `scale`; `figures` are GFA and the relative error."""
+    """The ODF of the state as it is, times `scale`, as `write_odf` stores it."""
     size = len(noise)
     spread = 0.0
     for j in range(1, size):
         spread += noise[j] * transform[j] ** 2
     for index in range(len(odf)):
         x, factor = block(state, index), block(scale, index)[0]
-        out, shown = block(odf, index), block(figures, index)
-        write_odf(x, size, address(transform, 0), factor, x[size] * spread, out, shown)
+        write_odf(x, size, address(transform, 0), factor, x[size] * spread, odf, figures, index)

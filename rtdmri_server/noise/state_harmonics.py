@@ -212,5 +212,5 @@ def _filter(
                         _average(line, False, address(nearness, 5), precision, size, mean)
                         x, own = block(state, numbers[cell]), numbers[cell] - blocks.starts[first]
                         variance = _restore(x, mean, size, address(noise, 0), factors)
-                        out, shown = block(odf, own), block(figures, own)
-                        write_odf(mean, size, factors, block(scale, own)[0], variance, out, shown)
+                        factor = block(scale, own)[0]
+                        write_odf(mean, size, factors, factor, variance, odf, figures, own)

@@ -146,12 +146,6 @@ def test_maps_do_not_change_while_the_scan_goes_on(small):
     np.testing.assert_array_equal(kept.dense("fa"), fa)
 
 
-def test_the_compact_odf_is_the_odf_to_sixteen_bits(small):
-    _, maps = finish(small.recording, workers=3)
-    (values, scale), odf = maps.compact_odf(), maps.voxels("odf")
-    assert (abs(values * scale[:, None] - odf).max(1) < 2e-5 * abs(odf).max(1)).all()
-
-
 def test_a_buffer_is_reused_only_when_its_last_view_is_gone():
     recycler = Recycler(3, 2, 16)
     view = recycler.take()[1:, 0]

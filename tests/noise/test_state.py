@@ -10,6 +10,7 @@ from scipy.special import eval_legendre
 
 from benchmarks import retest
 from rtdmri_server.jit.blocks import allocate, cover
+from rtdmri_server.jit.lanes import WIDTH, aligned
 from rtdmri_server.models import harmonics
 from rtdmri_server.models.qball import QballFilter
 from rtdmri_server.models.signal import Baseline, Signal, Weighting
@@ -99,12 +100,14 @@ def test_the_harmonic_kernel_equals_three_plain_passes(filters):
         share = np.maximum(1 - noise / (lost[:, band] ** 2).sum(1).clip(1e-30), 0)
         expected[:, band] += share[:, None] * lost[:, band]
 
-    odf, figures, scale = (allocate(blocks, n)[:-1] for n in (45, 2, 1))
+    figures, scale = (allocate(blocks, n)[:-1] for n in (3, 1))
+    odf = aligned(len(scale), 45, WIDTH, dtype=np.int16)
     scale[:] = 1
     denoiser = state_harmonics.HarmonicDenoiser(blocks, SPACING, slice(0, len(mask)), 45)
     denoiser.read(source, scale, odf, figures)
     funk = 2 * np.pi * eval_legendre(harmonics.degrees(8), 0)
-    np.testing.assert_allclose(dense(odf, blocks, mask)[mask], expected * funk, atol=1e-4)
+    found = dense(odf * figures[:, 2:], blocks, mask)[mask]
+    np.testing.assert_allclose(found, expected * funk, atol=3e-4)
 
 
 def test_the_retest_scores():
