@@ -38,7 +38,7 @@ def main() -> None:
         mask = update.maps.mask
     print("| Stage | Median, ms | Floor, ms | Bound by | Ratio |\n|---|---|---|---|---|")
     for stage in laps[-1]:
-        median_s = np.median([each[stage] for each in laps])
+        median_s = np.median([each.get(stage, 0) for each in laps])
         cells = ["", "", ""]
         if stage in COSTS:
             image_bytes, floats, operations = COSTS[stage]

@@ -37,12 +37,13 @@ ANY_PORTS = {
     "console.bind": "127.0.0.1:0",
     "metrics.bind": "127.0.0.1:0",
 }
+NO_RESERVE = {"reserve_mb": 0}
 
 
 def make_settings(state_dir, overrides=None):
     """Settings with free ports. `overrides` maps dotted keys to values."""
     tree = {"state_dir": state_dir}
-    for key, value in (ANY_PORTS | (overrides or {})).items():
+    for key, value in (ANY_PORTS | NO_RESERVE | (overrides or {})).items():
         *sections, name = key.split(".")
         (tree.setdefault(sections[0], {}) if sections else tree)[name] = value
     return Settings.model_validate(tree)

@@ -159,7 +159,9 @@ class Scan:
 
     def _check(self, entry: Entry, image: np.ndarray) -> Verdict:
         direction = np.array(history.unit_direction(entry.header))
-        verdict = self._inspector.check(image, entry.header.b, direction, entry.baseline)
+        verdict = self._inspector.check(
+            image, entry.header.b, direction, entry.baseline, entry.measured
+        )
         self._apply(verdict, entry, untouched=verdict.image is image)
         for ordinal, revised in verdict.revised.items():
             self._apply(revised, self._history[ordinal], not self._settings.quality.correct)

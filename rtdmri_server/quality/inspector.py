@@ -1,5 +1,6 @@
 """Checks each volume against its prediction, for motion and for bad slices, and corrects it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -46,10 +47,14 @@ class _Volume:
     """A volume as it was acquired."""
 
     ordinal: int
-    image: np.ndarray
+    load: Callable[[], np.ndarray]
     direction: np.ndarray
     contrast: Contrast
     reduced: Reduced
+
+    @property
+    def image(self) -> np.ndarray:
+        return self.load()
 
 
 @dataclass(frozen=True)
@@ -79,7 +84,6 @@ class Inspector:
     """Follows one scan. Images are float32 [k, j, i]; directions are in scanner RAS+.
 
     With `correct` false the verdicts report the same, but hand back the volume as it came.
-    The first EARLY images are kept, not copied, and must not be written to afterwards.
     """
 
     def __init__(
@@ -96,18 +100,28 @@ class Inspector:
         self._records: dict[int, _Record] = {}
         self._early: list[_Volume] | None = []
 
-    def check(self, image: np.ndarray, b: float, direction: np.ndarray, baseline: bool) -> Verdict:
-        """Judge the next volume, and at a few points of the scan the early ones again."""
+    def check(
+        self,
+        image: np.ndarray,
+        b: float,
+        direction: np.ndarray,
+        baseline: bool,
+        again: Callable[[], np.ndarray] | None = None,
+    ) -> Verdict:
+        """Judge the next volume, and at a few points of the scan the early ones again.
+
+        `again` gives the image once more. Without it, the first EARLY images are kept, not copied.
+        """
         if self._empty:
             return Verdict(image, direction)
         ordinal = len(self._records)
         unit = np.asarray(direction, float)
         contrast = Contrast(baseline, b, unit, unit * np.sqrt(b / 1000))
-        volume = _Volume(ordinal, image, direction, contrast, self._cells.reduce(image))
+        volume = _Volume(ordinal, lambda: image, direction, contrast, self._cells.reduce(image))
         verdict = self._inspect(volume, self._records[ordinal - 1].pose if ordinal else STILL)
         if self._early is None:
             return verdict
-        self._early.append(volume)
+        self._early.append(replace(volume, load=again or volume.load))
         weighted = sum(not early.contrast.baseline for early in self._early)
         last = weighted == RECHECKS[-1] or len(self._early) == EARLY
         if last or (weighted in RECHECKS and not baseline):

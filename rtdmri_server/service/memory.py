@@ -1,10 +1,47 @@
-"""How much memory a new scan could have."""
+"""How much memory a new scan could have, and keeping some ready for it."""
 
 import contextlib
+import ctypes
+import platform
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import psutil
+
+M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -4, -8
+KEPT_BYTES = 2**30
+"""What a finished scan may leave in the heap for the next one."""
+
+
+class Heap:
+    """Has glibc's allocator hand out pages that are resident already.
+
+    A first touch of a page costs more than any kernel does, most of all in a virtual machine, and
+    would make a scan's first three volumes several times as slow as the rest.
+    """
+
+    def __init__(self, reserve_bytes: int) -> None:
+        self._libc = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
+        self._reserve_bytes = min(reserve_bytes, available_bytes() // 4) if self._libc else 0
+        self._trim_above = 0
+        if self._libc and self._reserve_bytes:
+            # One heap for all threads and all sizes, which does not shrink by itself.
+            for option, value in (M_ARENA_MAX, 1), (M_MMAP_MAX, 0), (M_TRIM_THRESHOLD, -1):
+                self._libc.mallopt(option, value)
+
+    def prepare(self) -> None:
+        """Between scans: give back what a large one left, and make the reserve resident."""
+        if not self._libc or _resident_bytes() < self._trim_above:
+            return
+        self._libc.malloc_trim(0)
+        if self._reserve_bytes:
+            self._trim_above = _resident_bytes() + self._reserve_bytes + KEPT_BYTES
+            np.empty(self._reserve_bytes, np.uint8).fill(0)
+
+
+def _resident_bytes() -> int:
+    return psutil.Process().memory_info().rss
 
 
 def available_bytes() -> int:
@@ -16,7 +53,7 @@ def _headroom(
     membership: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")
 ) -> Iterator[int]:
     # A group's own usage counts the page cache, which gives way, so take this process's instead.
-    used = psutil.Process().memory_info().rss
+    used = _resident_bytes()
     for line in membership.read_text().splitlines() if membership.exists() else ():
         _, controllers, group = line.split(":", 2)
         if controllers not in ("", "memory"):

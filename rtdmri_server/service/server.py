@@ -22,6 +22,7 @@ from rtdmri_server.service.export import Report
 from rtdmri_server.service.intake import Intake
 from rtdmri_server.service.job import Services
 from rtdmri_server.service.loop import Loop
+from rtdmri_server.service.memory import Heap
 from rtdmri_server.service.metrics import Metrics
 from rtdmri_server.service.monitor import monitoring
 from rtdmri_server.service.processor import Processor
@@ -51,6 +52,7 @@ class Server:
     ) -> None:
         check_regions(settings.tracking)
         self.settings = settings
+        self._heap = Heap(settings.reserve_mb * 2**20)
         self.metrics = Metrics()
         self.store = Store(settings.state_dir)
         self._mask = mask
@@ -103,11 +105,12 @@ class Server:
         log.info("preparing kernels; the first start compiles them, in about a minute")
         workers = enter(contextlib.closing(Workers(settings, board, metrics)))
         workers.connect()
+        self._heap.prepare()
         board.post("idle")
         retention = Retention(settings.retention, agenda, metrics)
         run(retention.loop)
         services = Services(agenda, workers, results, board, metrics, self._report)
-        run(Processor(services, retention.due).loop)
+        run(Processor(services, retention.due, self._heap).loop)
         self._warm = True
         log.info(
             "serving",

@@ -169,6 +169,12 @@ class Settings(EngineSettings):
     workers: int = Field(
         default_factory=usable_cores, ge=1, le=1024, description="Threads that process a volume"
     )
+    reserve_mb: int = Field(
+        448,
+        ge=0,
+        le=65536,
+        description="Memory kept ready, so that a scan's first maps are on time",
+    )
     ingest: IngestSettings = IngestSettings()
     publish: PublishSettings = PublishSettings()
     console: ConsoleSettings = ConsoleSettings()
