@@ -19,7 +19,6 @@ MAP_TOPICS = (
 )
 TRACKING_TOPICS = ("peaks", "fod", "tracts")
 TOPICS = ("status", "metrics", "history", *MAP_TOPICS, *TRACKING_TOPICS)
-COMPACT_TOPICS = ("odf", "peaks", "fod")
 MAX_PUBLISHED_HEADER_BYTES = 2**26
 INT16_MAX = 32767
 

@@ -104,7 +104,7 @@ def serve(config: options.Config = None, assignments: options.Set = None) -> Non
         stack.callback(faulthandler.disable)
         stack.callback(systemd.notify, "STOPPING=1")
         assert daemon.console
-        log.info("ready", console=daemon.console.url.partition("?")[0].partition("#")[0])
+        log.info("ready", console=daemon.console.url)
         systemd.notify("READY=1")
         _supervise(daemon.server, stop)
 

@@ -45,7 +45,6 @@ class Scanner:
         self.recording = scan.recording if isinstance(scan, Phantom) else scan
         self.table = self.recording.table[:count]
         self.plan: Sequence[Encoding] | None = self.table
-        self.listens = follow_directions or follow_advice
         self.stopped_early = False
         self.repeated: list[int] = []
         self._follow_directions = follow_directions
