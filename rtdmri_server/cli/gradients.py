@@ -7,13 +7,14 @@ from typing import Annotated
 import numpy as np
 import typer
 
+from rtdmri_protocol.limits import MAX_B
 from rtdmri_server.cli.gradients_files import Format, planned_files, write_files
 from rtdmri_server.cli.gradients_report import plot, summary
 from rtdmri_server.cli.options import Bvecs, Grad
 from rtdmri_server.quality import schemes
 from rtdmri_server.quality.directions import BASELINE_B, plan_warning, shell_numbers
 from rtdmri_simulator.readers.kinds import fsl_axes
-from rtdmri_simulator.readers.tables import MAX_B, beside, read_table
+from rtdmri_simulator.readers.tables import beside, read_table
 from rtdmri_simulator.readers.text import read_text
 from rtdmri_simulator.recording import InputError
 

@@ -8,11 +8,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from rtdmri_protocol.publications import MAP_TOPICS
+from rtdmri_server.service.export import NOT_EXPORTED
 from rtdmri_simulator.recording import InputError
 
 SUMMARY = "summary.json"
 ALWAYS_WRITTEN = {SUMMARY, "volumes.jsonl", "report.html"}
-IMAGES = {*MAP_TOPICS, "fod", "peaks"} - {"raw", "denoised"}
+IMAGES = {*MAP_TOPICS, "fod", "peaks"} - set(NOT_EXPORTED)
 OUTPUTS = ALWAYS_WRITTEN | {"tracts.tck", "tracts.trk"} | {f"{name}.nii.gz" for name in IMAGES}
 
 
