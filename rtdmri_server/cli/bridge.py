@@ -1,7 +1,6 @@
 """`rtdmri bridge`: each command imports only the libraries of its own kind of scanner link."""
 
 import os
-import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from hashlib import sha256
@@ -24,6 +23,7 @@ from rtdmri_server.cli.options import (
     To,
     load_keys,
 )
+from rtdmri_server.cli.terminal import tidy_on_sigterm
 from rtdmri_server.service.logs import configure_logging
 from rtdmri_server.service.settings import LogSettings, is_local, split_address
 from rtdmri_simulator.bridges.state import claim
@@ -208,19 +208,17 @@ def _listening(bind: str) -> Iterator[tuple[str, int]]:
 def _running(state_dir: Path) -> Iterator[None]:
     """A stop may come at any moment: a bridge's state is always fit to resume from."""
     configure_logging(LogSettings())
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        with claim(state_dir):
-            yield
-    except KeyboardInterrupt:
-        log.info("stopped")
-    except OSError as error:
-        raise typer.TyperException(
-            f"The bridge cannot write its state or scratch files ({error.strerror}); "
-            f"make room in {state_dir} and the temporary folder, and start it again."
-        ) from None
-    finally:
-        signal.signal(signal.SIGTERM, previous)
+    with tidy_on_sigterm():
+        try:
+            with claim(state_dir):
+                yield
+        except KeyboardInterrupt:
+            log.info("stopped")
+        except OSError as error:
+            raise typer.TyperException(
+                f"The bridge cannot write its state or scratch files ({error.strerror}); "
+                f"make room in {state_dir} and the temporary folder, and start it again."
+            ) from None
 
 
 def _shown(address: tuple[str, int]) -> str:

@@ -8,6 +8,8 @@ from typing import Annotated
 
 import typer
 
+from rtdmri_server.cli.terminal import printable
+
 # name: (module and attribute in this package, summary)
 COMMANDS = {
     "demo": ("demo:demo", "Scan a simulated head and watch it in the console."),
@@ -92,8 +94,7 @@ def _explain(error: Exception) -> int:
 
 def _complain(message: str) -> None:
     line = " ".join(message.splitlines())
-    printable = "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)
-    print(f"rtdmri: {printable}", file=sys.stderr)
+    print(f"rtdmri: {printable(line)}", file=sys.stderr)
 
 
 def main() -> None:

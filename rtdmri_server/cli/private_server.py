@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import signal
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -95,13 +94,3 @@ def _wait_for_outputs(server: Server, series: str) -> Path:
         except TimeoutError as delay:
             if server.status().problems:
                 raise typer.TyperException(str(delay)) from None
-
-
-@contextlib.contextmanager
-def tidy_on_sigterm() -> Iterator[None]:
-    """Treat SIGTERM as Ctrl-C, so that no private folder of images is left behind."""
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)

@@ -9,6 +9,7 @@ import typer
 from rtdmri_protocol import Figures, Status, Subscriber, Unreachable
 from rtdmri_server.cli import options
 from rtdmri_server.cli.configuration import load_settings
+from rtdmri_server.cli.terminal import printable
 from rtdmri_simulator.recording import InputError
 
 WILDCARDS = {"//*:": "//127.0.0.1:", "//0.0.0.0:": "//127.0.0.1:", "//[::]:": "//[::1]:"}
@@ -51,8 +52,7 @@ def status(
         typer.echo(json.dumps(fields | {"figures": figures and figures.model_dump()}, indent=2))
     else:
         for label, text in _rows(endpoint, state, figures):
-            printable = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
-            typer.echo(f"{label:<9}{printable}")
+            typer.echo(f"{label:<9}{printable(text)}")
     raise typer.Exit(1 if state.problems else 0)
 
 
