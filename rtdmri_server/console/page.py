@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,13 +15,22 @@ from rtdmri_server.console.view import Region, View
 Parts = dict[str, Any]
 
 
+class Framing(NamedTuple):
+    """The grid and the brain's box in it, with what they were made from."""
+
+    place: Hashable
+    mask_serial: int | None
+    grid: Grid
+    box: np.ndarray
+
+
 class Page:
     """Remembers what one browser page was sent. A part that is None clears its panel."""
 
     def __init__(self) -> None:
         self._sent: dict[str, Hashable] = {}
         self._parts: Parts = {}
-        self._framing: tuple[Hashable, Grid, np.ndarray] | None = None
+        self._framing: Framing | None = None
 
     def changes(self, source: Source, view: View) -> Parts:
         facts = source.facts
@@ -42,16 +51,16 @@ class Page:
             for name in ("grid", "plane0", "plane1", "plane2", "probe", "glyphs", "tracts"):
                 self._offer(name, None, dict)
             return
-        mask = source.image("mask")
         identity = (view.folder, facts.series, facts.shape, facts.affine.tobytes())
         place = (identity, view.acquired)
-        if self._framing is None or self._framing[0] != (place, _serial(mask)):
+        mask, framing = source.image("mask"), self._framing
+        if framing is None or (framing.place, framing.mask_serial) != (place, _serial(mask)):
             grid = Grid.of(facts.shape, facts.affine, view.acquired)
             box = grid.box(mask.data if mask else None)
-            if mask is None and self._framing and self._sent.get("place") == place:
-                box = self._framing[2]
-            self._framing, self._sent["place"] = ((place, _serial(mask)), grid, box), place
-        _, grid, box = self._framing
+            if mask is None and framing and framing.place == place:
+                box = framing.box
+            framing = self._framing = Framing(place, _serial(mask), grid, box)
+        grid, box = framing.grid, framing.box
         self._offer("grid", (place, box.tobytes()), lambda: _grid(grid, box))
         cursor = grid.cell(view.cursor) if view.cursor else tuple((box.sum(axis=0) // 2).tolist())
 
