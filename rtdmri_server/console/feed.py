@@ -12,7 +12,7 @@ import structlog
 from rtdmri_protocol import Figures, Keys, Notice, Publication, Status, Subscriber
 from rtdmri_protocol.publications import History
 from rtdmri_server.console.answers import ending
-from rtdmri_server.console.scan import Facts, Harmonics, Image, Item, Phase, Streamlines
+from rtdmri_server.console.scan import Facts, Harmonics, Image, Item, Phase, Source, Streamlines
 
 log = structlog.get_logger()
 
@@ -41,7 +41,7 @@ class Pulse:
     silence_s: float
 
 
-class Feed:
+class Feed(Source):
     """A thread that keeps the newest of each wanted topic. Safe to read from any thread."""
 
     def __init__(self, endpoint: str, keys: Keys | None, changed: Callable[[], object]) -> None:
@@ -70,17 +70,8 @@ class Feed:
         connected = now - self._heard_at < DEAF_AFTER_S
         return Pulse(connected, now - (self._volume_at if connected else self._heard_at))
 
-    def image(self, name: str) -> Image | None:
-        item = self._items.get(name)
-        return item if isinstance(item, Image) else None
-
-    def harmonics(self, name: str) -> Harmonics | None:
-        item = self._items.get(name)
-        return item if isinstance(item, Harmonics) else None
-
-    def streamlines(self) -> Streamlines | None:
-        item = self._items.get("tracts")
-        return item if isinstance(item, Streamlines) else None
+    def item(self, topic: str) -> Item | None:
+        return self._items.get(topic)
 
     def _follow(self) -> None:
         while not self._stop.is_set():

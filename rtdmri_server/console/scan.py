@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal, Protocol
+from typing import Any, Literal
 
 import numpy as np
 
@@ -139,28 +139,23 @@ class Streamlines(Item):
         return self.points.take(rows, axis=0).astype(np.float32), offsets.astype(np.uint32)
 
 
-class Source(Protocol):
-    """Where a page's pictures come from. What has not been made, or not yet, is None."""
-
-    @property
-    def facts(self) -> Facts: ...
-
-    def image(self, name: str) -> Image | None: ...
-
-    def harmonics(self, name: str) -> Harmonics | None: ...
-
-    def streamlines(self) -> Streamlines | None: ...
-
-
-class Blank:
-    """A source with no scan."""
+class Source:
+    """Where a page's pictures come from. This one has no scan; others set `facts` and `item`."""
 
     facts = Facts()
 
-    def image(self, name: str) -> None:
+    def item(self, topic: str) -> Item | None:
+        """What has not been made, or not yet, is None."""
         return None
 
-    harmonics = image
+    def image(self, name: str) -> Image | None:
+        item = self.item(name)
+        return item if isinstance(item, Image) else None
 
-    def streamlines(self) -> None:
-        return None
+    def harmonics(self, name: str) -> Harmonics | None:
+        item = self.item(name)
+        return item if isinstance(item, Harmonics) else None
+
+    def streamlines(self) -> Streamlines | None:
+        item = self.item("tracts")
+        return item if isinstance(item, Streamlines) else None

@@ -11,7 +11,7 @@ from pydantic import ValidationError
 from rtdmri_server.console import answers
 from rtdmri_server.console.feed import Feed
 from rtdmri_server.console.page import Page, Parts
-from rtdmri_server.console.scan import Blank
+from rtdmri_server.console.scan import Source
 from rtdmri_server.console.stored import Archive, StoredScan, Unreadable
 from rtdmri_server.console.view import View, encode
 
@@ -100,7 +100,7 @@ class Session:
                 return self._page.changes(self._stored, view)
             except Unreadable as error:
                 self._stored, self._unreadable = None, (view.folder, str(error))
-        return self._page.changes(Blank(), view)
+        return self._page.changes(Source(), view)
 
     def _status(self, view: View) -> Parts:
         pulse, live = self._feed.pulse(), self._feed.facts

@@ -18,7 +18,7 @@ from pydantic import BaseModel
 from rtdmri_protocol import Figures, Notice
 from rtdmri_protocol.messages import Affine
 from rtdmri_server.console.answers import ending
-from rtdmri_server.console.scan import Facts, Harmonics, Image, Item, Streamlines
+from rtdmri_server.console.scan import Facts, Harmonics, Image, Item, Source, Streamlines
 
 SHOWN_STREAMLINES = 10_000
 DAMAGE = (
@@ -64,7 +64,7 @@ def read_summary(folder: Path) -> Summary:
         raise Unreadable("Its summary.json is missing, damaged or from a later version") from error
 
 
-class StoredScan:
+class StoredScan(Source):
     """A finished scan. It reads a picture when first asked for it, and keeps it until `keep`."""
 
     def __init__(self, folder: Path) -> None:
@@ -101,19 +101,7 @@ class StoredScan:
         """Forget the pictures of all other topics."""
         self._items = {topic: self._items[topic] for topic in topics if topic in self._items}
 
-    def image(self, name: str) -> Image | None:
-        item = self._item(name)
-        return item if isinstance(item, Image) else None
-
-    def harmonics(self, name: str) -> Harmonics | None:
-        item = self._item(name)
-        return item if isinstance(item, Harmonics) else None
-
-    def streamlines(self) -> Streamlines | None:
-        item = self._item("tracts")
-        return item if isinstance(item, Streamlines) else None
-
-    def _item(self, topic: str) -> Item | None:
+    def item(self, topic: str) -> Item | None:
         if topic not in self._items:
             path = self.folder / ("tracts.tck" if topic == "tracts" else f"{topic}.nii.gz")
             read = {"tracts": self._tracts, "odf": self._harmonics, "fod": self._harmonics}
