@@ -10,7 +10,7 @@ from rtdmri_server.engine.maps import Maps
 from rtdmri_server.quality.directions import plan_warning
 from rtdmri_server.quality.table_check import check_table
 
-TABLE_CHECKS = (13, 23, 32, 64, 128)
+TABLE_CHECKS = (13, 27, 42, 64, 128)
 """Counts of directions; they avoid the volumes at which the early ones are checked again."""
 LISTED = 8
 

@@ -1,7 +1,7 @@
 """The papers' estimators of σ: modes of local moments (Brion 2013, 5.2). Images are [k, j, i]."""
 
 import numpy as np
-from scipy import ndimage, optimize, special
+from scipy import ndimage, special
 
 AIR_SIDE, TISSUE_SIDE = 7, 5
 FEWEST_TILES, MOST_TILES = 20, 6000
@@ -80,6 +80,8 @@ def channels_of_air(air_variance: float, air_power: float) -> float:
 
     if excess(1) <= 0:
         return 1.0
+    from scipy import optimize  # Slow to load, and no default needs it.
+
     return 128.0 if excess(128) >= 0 else float(optimize.brentq(excess, 1, 128))
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -4, -8
+M_TRIM_THRESHOLD, M_MMAP_MAX = -1, -4
 KEPT_BYTES = 2**30
 """What a finished scan may leave in the heap for the next one."""
 
@@ -26,8 +26,8 @@ class Heap:
         self._reserve_bytes = min(reserve_bytes, available_bytes() // 4) if self._libc else 0
         self._trim_above = 0
         if self._libc and self._reserve_bytes:
-            # One heap for all threads and all sizes, which does not shrink by itself.
-            for option, value in (M_ARENA_MAX, 1), (M_MMAP_MAX, 0), (M_TRIM_THRESHOLD, -1):
+            # One heap for all sizes, which does not shrink by itself.
+            for option, value in (M_MMAP_MAX, 0), (M_TRIM_THRESHOLD, -1):
                 self._libc.mallopt(option, value)
 
     def prepare(self) -> None:
