@@ -7,7 +7,6 @@ Exits 1 if an accuracy target is missed.
 """
 
 import argparse
-import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
@@ -28,7 +27,7 @@ from tests.inspections import (
     pose_errors,
     random_vector,
 )
-from tests.resources import BRAINS, ROOT
+from tests.resources import BRAINS, DATA
 from tests.scans import finish, updates
 
 Row = tuple[list[str], bool]
@@ -57,7 +56,7 @@ def subjects(quick: bool) -> Iterator[Subject]:
             phantom.fa,
         )
     for name in BRAINS[-1:] if quick else BRAINS:
-        path = ROOT / os.environ.get("RTDMRI_TEST_DATA", "../shared/data") / name / "dwi.nii.gz"
+        path = DATA / name / "dwi.nii.gz"
         if path.exists():
             scan = loaded(read_nifti(path))
             centre = scan.affine[:3] @ [*np.argwhere(mask_of(scan).T).mean(0), 1]

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
+DATA = ROOT / os.environ.get("RTDMRI_TEST_DATA", "../shared/data")
 BRAINS = (
     "siemens-trio-retest",
     "siemens-straight",
@@ -31,7 +32,7 @@ def tool(name):
 
 def real_data(name):
     """A file or folder of the real test data."""
-    path = ROOT / os.environ.get("RTDMRI_TEST_DATA", "../shared/data") / name
+    path = DATA / name
     if not path.exists():
         unavailable(f"{name} is not in the folder that RTDMRI_TEST_DATA names")
     return path.resolve()

@@ -20,7 +20,7 @@ from rtdmri_protocol.keys import Keys
 from rtdmri_protocol.limits import MAX_FRAME_BYTES
 from rtdmri_protocol.messages import Ack, Begin, Encoding, End, Error, Kind, Volume
 
-BASELINE_B = 70.0
+BASELINE_B = 75.0
 FIRST_WAIT_S = 3.0
 LONGEST_WAIT_S = 60.0
 RECONNECT_PAUSE_S = 0.05
@@ -95,7 +95,7 @@ class Sender:
     ) -> Ack:
         """Send an [i, j, k] image, and return once it is on the server's disk.
 
-        Unless given, `kind` is baseline up to b = 70 and weighted above, and `index` is one more
+        Unless given, `kind` is baseline up to b = 75 and weighted above, and `index` is one more
         than the highest acknowledged so far.
         """
         frame = codec.encode_pixels(pixels)

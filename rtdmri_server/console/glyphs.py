@@ -3,7 +3,7 @@
 from functools import cache
 
 import numpy as np
-from scipy.spatial import ConvexHull
+import scipy  # Loads `spatial`, which is large, on first use.
 
 from rtdmri_server.console.scan import Harmonics
 from rtdmri_server.models.harmonics import basis, count, hemisphere
@@ -17,7 +17,7 @@ def mesh() -> tuple[np.ndarray, np.ndarray]:
     """Unit vertices, the second half opposite the first, and triangles wound outwards."""
     half = hemisphere(HALF_MESH)
     vertices = np.concatenate([half, -half])
-    faces = ConvexHull(vertices).simplices
+    faces = scipy.spatial.ConvexHull(vertices).simplices
     inward = np.linalg.det(vertices[faces]) < 0
     faces[inward] = faces[inward, ::-1]
     return vertices.astype(np.float32), faces.astype(np.uint16)

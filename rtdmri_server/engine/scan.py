@@ -6,6 +6,7 @@ The results depend on the settings and on the volumes in their order, and on not
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -97,13 +98,13 @@ class Scan:
         watch = Stopwatch(self._clock)
         entry = Entry.of(header, pixels, len(self.figures))
         if header.kind == "derived":
-            return Update(self._log.skip(header), self._maps, watch.laps_s)
+            return self._skip(header, watch)
         raw = entry.measured()
         watch.lap("convert")
 
         new_brain = self._find_brain(raw, entry.baseline)
         if not new_brain and not (self._fit and raw.max() > 0):
-            return Update(self._log.skip(header), self._maps, watch.laps_s)
+            return self._skip(header, watch)
         watch.lap("mask")
 
         self._history.add(entry)
@@ -139,6 +140,11 @@ class Scan:
         if self._fit:
             self._fit.close()
         self._history = History(0)
+
+    def _skip(self, header: Volume, watch: Stopwatch) -> Update:
+        """No model takes this volume, so the maps after it are those before it."""
+        self._maps = self._maps and replace(self._maps, index=header.index)
+        return Update(self._log.skip(header), self._maps, watch.laps_s)
 
     def _find_brain(self, image: np.ndarray, baseline: bool) -> bool:
         """From the first volume that shows one, and again from the first baseline."""

@@ -31,8 +31,7 @@ class DenoiseSettings(Section):
     )
     window: tuple[Side, Side, Side] | None = Field(
         None,
-        description="LMMSE window in voxels along i, j, k; when unset, five along the finest axis "
-        "and as many millimetres along the others",
+        description="LMMSE window in voxels along i, j, k; from the voxel size when unset",
     )
     driver: Literal["aqbi", "csa", "tensor"] = Field(
         "aqbi", description="The model whose coefficients weight the neighbours in feedback"

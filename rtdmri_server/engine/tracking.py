@@ -80,7 +80,6 @@ class Tractogram:
         return {
             "source": self.source,
             "seeds": self.seeds,
-            "streamlines": self.count,
             "mean_length_mm": self.mean_length_mm,
             "step_mm": self.survey.job.rules.step_mm,
             "response": self._fibres.response.tolist() if self._fibres else None,

@@ -10,7 +10,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import ConvexHull
+import scipy  # Loads `spatial`, which is large, on first use.
 
 from rtdmri_server.jit.compile import helper, kernel
 from rtdmri_server.jit.lanes import (
@@ -93,7 +93,7 @@ def _search(order: int) -> _Search:
 
 def _neighbours(grid: np.ndarray) -> np.ndarray:
     """Each point's neighbours, across the equator too, repeated to fill equal rows."""
-    triangles = ConvexHull(np.concatenate([grid, -grid])).simplices % len(grid)
+    triangles = scipy.spatial.ConvexHull(np.concatenate([grid, -grid])).simplices % len(grid)
     rings = [np.setdiff1d(triangles[(triangles == g).any(axis=1)], g) for g in range(len(grid))]
     return np.array([np.resize(ring, max(map(len, rings))) for ring in rings], np.int64)
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy  # Loads `spatial`, which is large, on first use.
 
 from rtdmri_server.fibres.field import Field
 from rtdmri_server.fibres.seeds import Seeds, priorities
@@ -78,7 +78,7 @@ class Survey:
             apart = 2 * voxel_mm * np.searchsorted(sample, each.numbers[chosen[: len(lines)]])
             clouds.append(np.column_stack([lines.points, np.repeat(apart, np.diff(lines.offsets))]))
         distances = [
-            KDTree(theirs, 32, False, balanced_tree=False).query(
+            scipy.spatial.KDTree(theirs, 32, False, balanced_tree=False).query(
                 ours, distance_upper_bound=voxel_mm
             )[0]
             for ours, theirs in (clouds, clouds[::-1])

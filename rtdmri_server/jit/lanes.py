@@ -69,8 +69,8 @@ def _unary(emit: Callable[..., Any], result: Any = _LANES) -> Any:
     return intrinsic(lambda _, a: (result(a), _generator(emit)))
 
 
-def _binary(emit: Callable[..., Any], result: Any = _LANES) -> Any:
-    return intrinsic(lambda _, a, b: (result(a, b), _generator(emit)))
+def _binary(emit: Callable[..., Any]) -> Any:
+    return intrinsic(lambda _, a, b: (_LANES(a, b), _generator(emit)))
 
 
 def _llvm(name: str) -> Callable[..., Any]:

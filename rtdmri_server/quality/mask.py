@@ -31,7 +31,7 @@ def brain_mask(image: np.ndarray, spacing_mm: Sequence[float], baseline: bool) -
 
 
 def _mask(image: np.ndarray, spacing: tuple[float, ...], baseline: bool) -> np.ndarray:
-    levels = _air_and_tissue(image, spacing)
+    levels = _air_and_tissue(image)
     if levels is None:
         return np.full(image.shape, image.any())
     air, tissue, noise = levels
@@ -77,9 +77,7 @@ def _otsu(ordered: np.ndarray) -> int:
     return int(np.argmax(excess**2 / (below * (len(ordered) - below)))) + 1
 
 
-def _air_and_tissue(
-    image: np.ndarray, spacing: tuple[float, ...]
-) -> tuple[float, float, float] | None:
+def _air_and_tissue(image: np.ndarray) -> tuple[float, float, float] | None:
     """The typical values of air and of tissue, and the noise in air. None if there is no air."""
     stride = max(int((image.size / SAMPLE) ** (1 / 3)), 1)
     planes = image[stride // 2 :: stride] if len(image) > 4 * stride else image

@@ -52,7 +52,7 @@ class Server:
     ) -> None:
         check_regions(settings.tracking)
         self.settings = settings
-        self._heap = Heap(settings.reserve_mb * 2**20)
+        self._heap = Heap(settings.reserve_mb * 10**6)
         self.metrics = Metrics()
         self.store = Store(settings.state_dir)
         self._mask = mask

@@ -173,7 +173,7 @@ class Settings(EngineSettings):
         448,
         ge=0,
         le=65536,
-        description="Memory kept ready, so that a scan's first maps are on time",
+        description="MB of memory kept ready, so that first maps are on time",
     )
     ingest: IngestSettings = IngestSettings()
     publish: PublishSettings = PublishSettings()
@@ -202,11 +202,6 @@ class Settings(EngineSettings):
                 "here; use tls://, or set security.insecure = true"
             )
         return self
-
-    @property
-    def scans_dir(self) -> Path:
-        """Holds a folder of outputs for each finished scan."""
-        return self.state_dir / "scans"
 
     def engine(self) -> EngineSettings:
         """The part that decides a scan's results."""

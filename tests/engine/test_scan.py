@@ -101,7 +101,7 @@ def test_blank_and_derived_volumes_change_nothing(small):
     )
     np.testing.assert_array_equal(maps.dense("tensor"), finish(recording)[1].dense("tensor"))
     assert [figures.index for figures in scan.figures] == list(range(len(volumes)))
-    assert scan.figures[-1].kind == "derived"
+    assert scan.figures[-1].kind == "derived" and maps.index == len(volumes) - 1
     assert [notice.code for notice in scan.notices] == ["no_brain"]
 
 
