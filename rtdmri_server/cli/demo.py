@@ -64,8 +64,8 @@ def demo(
             if not folder.is_relative_to(scratch):
                 typer.echo(f"The outputs are in {folder}")
             if not exit_when_done:
-                typer.echo("The scan is done, and the console stays open. Press Ctrl-C to stop.")
                 with contextlib.suppress(KeyboardInterrupt):
+                    typer.echo("The scan is done; the console stays open. Press Ctrl-C to stop.")
                     threading.Event().wait()
 
 

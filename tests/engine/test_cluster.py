@@ -150,7 +150,7 @@ def test_only_images_travel_until_maps_are_read(pool, recording):
         return (traffic() - before)[1] / maps.inside.nbytes
 
     assert 0.9 < fetched("md") < 2
-    assert 44 < fetched("odf") < 47
+    assert 23 < fetched("odf") < 25  # 45 values of half the size, and their step.
     assert fetched("odf") < 0.5
 
 

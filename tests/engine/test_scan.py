@@ -62,6 +62,7 @@ def test_zeros_negatives_and_wild_pixels_do_no_harm_elsewhere(small, method, mod
     for index, value in (0, 0), (3, 0), (5, -40), (9, 3e38):
         volumes[index][10 + index, 17, 8] = value
     sections = {"denoise": {"method": method}, "qball": {"model": model}, "mask": small.mask}
+    sections["noise"] = {"sigma": small.sigma}  # Its estimate is global, and skips a bad volume.
     _, maps = finish(replace(small.recording, volumes=volumes), **sections)
     assert_sound(maps)
     clean = finish(small.recording, **sections)[1]

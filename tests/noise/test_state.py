@@ -145,18 +145,23 @@ def test_a_clean_scan_is_not_harmed(snr):
     assert np.percentile(errors[1] - errors[0], 99.9) < 0.01
 
 
-@pytest.mark.parametrize(
-    ("b", "channels", "models"), [(1500, 1, ["aqbi"]), (3000, 4, ["aqbi", "csa"])]
-)
-def test_the_head_phantom(b, channels, models):
-    phantom, recording = slab(b=b, channels=channels, snr=30)
-    white = phantom.labels >= Label.WHITE
-    _, state = finish(recording)
-    assert abs((state.dense("fa") - phantom.fa)[white].mean()) < 0.02
+@pytest.mark.parametrize(("b", "channels"), [(1500, 1), (3000, 4)])
+def test_white_matter_is_unbiased_and_a_thin_bundle_survives(b, channels):
+    phantom = head(b=b, channels=channels, snr=30)
+    _, state = finish(phantom.recording, qball={"model": "none"})
+    assert abs((state.dense("fa") - phantom.fa)[phantom.labels >= Label.WHITE].mean()) < 0.02
     thin = phantom.bundles["cingulum_left"]
+    assert thin.sum() > 100
     assert state.dense("fa")[thin].mean() > 0.93 * phantom.fa[thin].mean()
     assert abs((state.dense("v1") * phantom.v1).sum(-1))[thin].mean() > 0.99
 
+
+@pytest.mark.parametrize(
+    ("b", "channels", "models"), [(1500, 1, ["aqbi"]), (3000, 4, ["aqbi", "csa"])]
+)
+def test_the_odf_is_better_than_with_feedback(b, channels, models):
+    phantom, recording = slab(b=b, channels=channels, snr=30)
+    white = phantom.labels >= Label.WHITE
     clean = replace(phantom, sigma=0.0, dtype=np.float32).recording
     for model in models:
         truth, *noisy = (
