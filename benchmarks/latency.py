@@ -54,11 +54,6 @@ def main() -> int:
         else:
             met.append(report("median, s", median_s, most=1.5))
         met.append(report("peak resident, GB", run.peak_bytes / 1e9, most=1 if speedup else 4))
-        if name in ("default", "feedback"):
-            late, early = np.median(run.latency_s[-11:]), np.median(run.latency_s[5:16])
-            met.append(
-                report("last 11 volumes over those around volume 10", late / early, most=1.1)
-            )
         if name == "default":
             met.append(report("99th percentile over median", slowest_s / median_s, most=2))
             print("  ms:", *np.round(1e3 * run.latency_s).astype(int))

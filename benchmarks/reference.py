@@ -3,7 +3,8 @@
 import subprocess
 import tempfile
 import time
-from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,7 +12,6 @@ from typing import Any, NamedTuple
 import nibabel as nib
 import numpy as np
 import psutil
-from prometheus_client.parser import text_string_to_metric_families
 
 from benchmarks.retest import as_array, write_for_mrtrix
 from rtdmri_protocol import Sender, Subscriber
@@ -71,41 +71,44 @@ def dipy_s(recording: Recording, mask: np.ndarray) -> float:
 
 class Run(NamedTuple):
     latency_s: np.ndarray
-    stage_s: dict[str, float]
-    """The mean over the scan, as the daemon's metrics have it."""
     peak_bytes: int
     brain_voxels: int
 
 
+class Feed:
+    """A new `rtdmri serve`, sent each volume once the last one's figures are out."""
+
+    def __init__(
+        self, stack: ExitStack, recording: Recording, settings: dict[str, Any] | None = None
+    ) -> None:
+        enter = stack.enter_context
+        self.daemon = enter(harness.Daemon(enter(tempfile.TemporaryDirectory()), settings))
+        self.sender = enter(Sender(self.daemon.ingest_endpoint, patience_s=harness.TIMEOUT_S))
+        self._figures = enter(Subscriber(self.daemon.publish_endpoint, ["metrics"]))
+        self.series = harness.begin(self.sender, recording)
+        self._recording, self._next = recording, 0
+        time.sleep(1)  # A scanner's first volume comes a TR after it announces the series.
+
+    def step(self) -> float:
+        """The next volume's latency."""
+        index, self._next = self._next, self._next + 1
+        harness.send_volume(self.sender, self._recording, index)
+        figures = harness.receive(self._figures, "metrics", lambda p: p.index == index)
+        return figures.header["latency_s"]
+
+
+def in_turn(feeds: Sequence[Feed], volumes: int) -> np.ndarray:
+    """Each feed's median latency. Taking turns cancels drifts in the machine's own speed."""
+    return np.median([[feed.step() for feed in feeds] for _ in range(volumes)], axis=0)
+
+
 def through_daemon(recording: Recording, settings: dict[str, Any] | None = None) -> Run:
-    """Send each volume to a new `rtdmri serve` once the last one's figures are out."""
-    with tempfile.TemporaryDirectory() as folder, harness.Daemon(folder, settings) as daemon:
-        with (
-            Sender(daemon.ingest_endpoint, patience_s=harness.TIMEOUT_S) as sender,
-            Subscriber(daemon.publish_endpoint, ["metrics"]) as subscriber,
-        ):
-            series = harness.begin(sender, recording)
-            time.sleep(1)  # A scanner's first volume comes a TR after it announces the series.
-            for index in range(len(recording.table)):
-                harness.send_volume(sender, recording, index)
-                harness.receive(subscriber, "metrics", lambda p, index=index: p.index == index)
-            stage_s = _stage_means(daemon, len(recording.table))
-            sender.end()
-        outputs = daemon.wait_finished(series)
-        latency_s = np.array([line["latency_s"] for line in harness.volumes(outputs)])
-        brain_voxels = int(harness.image(outputs, "mask").sum())
-        return Run(latency_s, stage_s, _peak_bytes(daemon.process.pid), brain_voxels)
-
-
-def _stage_means(daemon: harness.Daemon, volumes: int) -> dict[str, float]:
-    means: dict[str, float] = defaultdict(float)
-    for family in text_string_to_metric_families(
-        harness.get(daemon.metrics_address, "/metrics")[1]
-    ):
-        for sample in family.samples:
-            if sample.name == "rtdmri_stage_seconds_sum":
-                means[sample.labels["stage"]] = sample.value / volumes
-    return means
+    with ExitStack() as stack:
+        feed = Feed(stack, recording, settings)
+        latency_s = np.array([feed.step() for _ in recording.table])
+        feed.sender.end()
+        brain_voxels = int(harness.image(feed.daemon.wait_finished(feed.series), "mask").sum())
+        return Run(latency_s, _peak_bytes(feed.daemon.process.pid), brain_voxels)
 
 
 def _peak_bytes(pid: int) -> int:

@@ -3,11 +3,12 @@
 import argparse
 import tempfile
 import time
+from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
 
-from benchmarks.reference import in_memory, job, report, through_daemon
+from benchmarks.reference import Feed, in_memory, in_turn, job, report, through_daemon
 from benchmarks.retest import subset
 from rtdmri_simulator.phantoms import Phantom, head
 from tests import harness
@@ -15,7 +16,9 @@ from tests import harness
 
 def workers(phantom: Phantom) -> list[bool]:
     recording = in_memory(phantom)
-    one, two = (np.median(through_daemon(recording, {"workers": n}).latency_s) for n in (1, 2))
+    with ExitStack() as stack:
+        feeds = [Feed(stack, recording, {"workers": n}) for n in (1, 2)]
+        one, two = in_turn(feeds, len(recording.table))
     print(f"1 worker {1e3 * one:.1f} ms, 2 workers {1e3 * two:.1f} ms")
     return [report("two workers, times as fast as one", one / two, least=1.6)]
 
@@ -39,12 +42,20 @@ def voxels(phantom: Phantom) -> list[bool]:
 
 
 def volumes(phantom: Phantom) -> list[bool]:
-    """The table over and over, with a baseline each time."""
+    """Three daemons at different points of one scan, which repeats the table and its baseline."""
     recording = in_memory(phantom)
-    latency_s = through_daemon(subset(recording, np.arange(611) % len(recording.table))).latency_s
-    early, late = (np.median(latency_s[index - 10 : index + 11]) for index in (60, 600))
-    print(f"around volume 60 {1e3 * early:.1f} ms, around volume 600 {1e3 * late:.1f} ms")
-    return [report("volume 600 over volume 60", late / early, most=1.1)]
+    recording = subset(recording, np.arange(606) % len(recording.table))
+    with ExitStack() as stack:
+        feeds = [Feed(stack, recording) for _ in range(3)]
+        for feed, centre in zip(feeds, (10, 60, 600), strict=True):
+            for _ in range(centre - 5):
+                feed.step()
+        first, second, last = in_turn(feeds, 11)
+    print("around volumes 10, 60 and 600, ms:", *np.round(1e3 * np.array([first, second, last]), 1))
+    return [
+        report("volume 60 over volume 10", second / first, most=1.1),
+        report("volume 600 over volume 60", last / second, most=1.1),
+    ]
 
 
 def start(_: Phantom) -> list[bool]:
