@@ -89,11 +89,17 @@ def test_a_real_prometheus_has_data_for_every_panel_and_rule(tmp_path):
         assert execute(["replay", "head:voxel=6,directions=24", "--tr=0.05", *endpoints]) == 0
         harness.wait_until(lambda: query('rtdmri_scans_total{outcome="complete"}') == [1], 60)
 
-        assert query('rtdmri_volumes_total{outcome="accepted"}') == [25]
+        def answer(expression):
+            """A scrape that times out hides every series until the next one."""
+            print("asking for", expression)
+            return harness.wait_until(lambda: list(filter(math.isfinite, query(expression))), 30)
+
+        assert answer('rtdmri_volumes_total{outcome="accepted"}') == [25]
         for expression in QUERIES:
             filled = expression.replace("$instance", server.metrics_address)
-            values = query(filled.replace("$__rate_interval", "5m"))
-            assert any(map(math.isfinite, values)), expression
+            assert answer(filled.replace("$__rate_interval", "5m")), expression
         for rule in RULES:
             selectors = re.findall(r"\b(?:rtdmri_\w+|process_\w+|up)(?:\{.*?\})?", rule["expr"])
-            assert selectors and all(map(query, selectors)), rule["alert"]
+            assert selectors, rule["alert"]
+            for selector in selectors:
+                assert answer(f"count({selector})"), rule["alert"]
