@@ -24,6 +24,8 @@ WATCHED_POLL_S, IDLE_POLL_S = 0.025, 0.1
 # taken only now and then.
 COSTLY = ("odf", "fod")
 REST_S = 3.0
+# The longest that news waits for the volume under way.
+HOLD_S = 0.3
 VOLATILE = ("sequence", "latest", "free_bytes", "silent_s", "time")
 PHASES: dict[str, Phase] = {
     "scanning": "open",
@@ -42,7 +44,11 @@ class Pulse:
 
 
 class Feed(Source):
-    """A thread that keeps the newest of each wanted topic. Safe to read from any thread."""
+    """A thread that keeps the newest of each wanted topic. Safe to read from any thread.
+
+    What comes while a volume is being processed is shown when that is done. Pages then draw once
+    a volume, and not at its arrival, when a browser on this machine would take the workers' cores.
+    """
 
     def __init__(self, endpoint: str, keys: Keys | None, changed: Callable[[], object]) -> None:
         self.facts = Facts()
@@ -52,6 +58,9 @@ class Feed(Source):
         self._topics: frozenset[str] = frozenset()
         self._taken_at: dict[str, float] = {}
         self._items: dict[str, Item] = {}
+        self._held: dict[str, Item] = {}
+        self._held_since: float | None = None
+        self._facts = self.facts
         self._status = Status(state="starting", version="")
         self._header: dict[str, object] = {}
         self._figures: tuple[Figures, ...] = ()
@@ -81,11 +90,27 @@ class Feed(Source):
                 poll_s = WATCHED_POLL_S if self._topics else IDLE_POLL_S
                 if publication := self._subscriber.receive(poll_s):
                     self._take(publication)
-                    self._changed()
+                if self._held_since is not None and self._is_due(publication, self._held_since):
+                    self._show()
             except Exception:
                 # Pages show "disconnected" for as long as this lasts.
                 log.exception("console cannot read the results")
                 self._stop.wait(DEAF_AFTER_S)
+
+    def _is_due(self, last: Publication | None, held_since: float) -> bool:
+        """A status follows the results that it reports, so after an idle one nothing is missing."""
+        idle = self._status.processed >= self._status.received
+        whole = last is not None and last.topic == "status" and idle
+        return whole or time.monotonic() - held_since > HOLD_S
+
+    def _show(self) -> None:
+        self._items, self.facts = self._items | self._held, self._facts
+        self._held, self._held_since = {}, None
+        self._changed()
+
+    def _hold(self) -> None:
+        if self._held_since is None:
+            self._held_since = time.monotonic()
 
     def _resting(self) -> set[str]:
         if self._status.backlog < 2:
@@ -96,8 +121,9 @@ class Feed(Source):
     def _subscribe(self, topics: frozenset[str], keep: frozenset[str] = frozenset()) -> None:
         for topic in self._topics - topics:
             self._subscriber.unsubscribe(topic)
-        for topic in self._items.keys() - keep:
-            del self._items[topic]
+        for items in self._items, self._held:
+            for topic in items.keys() - keep:
+                del items[topic]
         # The server answers in the order asked, and the ODFs are by far the largest.
         for topic in sorted(topics - self._topics, key=lambda topic: topic in COSTLY):
             self._subscriber.subscribe(topic)
@@ -110,10 +136,12 @@ class Feed(Source):
             return
         elif publication.topic == "history":
             self._figures = History.model_validate(publication.header).figures
-            self.facts = _facts(self._status, self._figures)
+            self._facts = _facts(self._status, self._figures)
+            self._hold()
         elif publication.index is not None:
             self._taken_at[publication.topic] = time.monotonic()
-            self._items[publication.topic] = _item(publication, publication.index)
+            self._held[publication.topic] = _item(publication, publication.index)
+            self._hold()
 
     def _take_status(self, fields: dict[str, Any]) -> None:
         self._heard_at = time.monotonic()
@@ -122,12 +150,16 @@ class Feed(Source):
         if header == self._header:
             return
         status = Status.model_validate(fields)
-        if any(header.get(key) != self._header.get(key) for key in ("epoch", "scan")):
+        new_scan = any(header.get(key) != self._header.get(key) for key in ("epoch", "scan"))
+        if new_scan:
             # A series id can be used again, so the only safe pictures are those asked for anew.
             self._subscribe(frozenset())
             self._figures = ()
         self._header, self._status = header, status
-        self.facts = _facts(status, self._figures)
+        self._facts = _facts(status, self._figures)
+        self._hold()
+        if new_scan:
+            self._show()
 
 
 def _facts(status: Status, figures: tuple[Figures, ...]) -> Facts:

@@ -73,3 +73,25 @@ def test_another_series_picture_is_not_shown(pair):
     publisher.status(received=1)
     wait_until(lambda: feed.facts.received)
     assert feed.harmonics("odf") is shown
+
+
+def test_a_volume_under_way_shows_with_its_pictures_and_not_before(pair, monkeypatch):
+    publisher, feed = pair
+    monkeypatch.setattr(feeds, "HOLD_S", 1000)
+    before = feed.facts, feed.harmonics("odf")
+    publisher.status(received=1)
+    publisher.send("odf", ODF, index=1)
+    publisher.status(received=1, silent_s=500)
+    wait_until(lambda: feed.pulse().silence_s > 400)
+    assert (feed.facts, feed.harmonics("odf")) == before
+    publisher.status(received=1, processed=1)
+    wait_until(lambda: feed.facts.received)
+    assert (feed.facts.processed, feed.harmonics("odf").index) == (1, 1)
+
+
+def test_a_server_that_never_catches_up_is_shown_all_the_same(pair):
+    publisher, feed = pair
+    publisher.status(received=9, processed=1)
+    publisher.send("odf", ODF, index=1)
+    wait_until(lambda: feed.harmonics("odf").index == 1)
+    assert feed.facts.received == 9
