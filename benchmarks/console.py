@@ -1,33 +1,28 @@
 """The console on the reference job: publication to pixels, and what open pages cost the scan.
 
-    python -m benchmarks.console [--quick]
-
-The browser runs without a GPU, on the same cores as the server.
+The browser runs without a GPU, on the same cores as the server. One scan goes on throughout while
+pages open and close, so that drifts in the machine's own speed fall on every count of pages alike.
 """
 
 import argparse
-import contextlib
-import dataclasses
-import statistics
-import tempfile
 import time
-from collections.abc import Iterator
-from pathlib import Path
+from collections import defaultdict
+from contextlib import ExitStack
 
+import numpy as np
 import psutil
 from playwright.sync_api import Browser
 
-from rtdmri_protocol import Sender, Subscriber
-from rtdmri_server.console.report import write_report
-from rtdmri_simulator.phantoms import reference
-from rtdmri_simulator.recording import Recording
+from benchmarks.reference import Feed, in_memory, job, report
+from benchmarks.retest import subset
+from rtdmri_protocol import Subscriber
 from tests import harness
 from tests.console.browser import Screen, chromium
 
-TR_S = 1.0
-# Earlier volumes have no tensor to show.
-FIRST_TIMED = 8
-MOST_DELAY_S, MOST_SLOWDOWN = 0.3, 0.15
+PAGES = (0, 3, 1)
+# The earliest volumes have no tensor to show, and the first of each turn wakes the pages.
+LEAD_IN, TURN = 8, 5
+MOST_DELAY_MS, MOST_SLOWDOWN_PERCENT = 300, 15
 PANELS = ("axial", "coronal", "sagittal", "glyphs")
 
 # A panel names its volume while it draws. A task queued then runs once that frame is painted.
@@ -39,107 +34,92 @@ NOTE_PAINTS = """() => {
   }).observe(document.body, {subtree: true, attributeFilter: ["data-index"]});
 }"""
 
-
-@dataclasses.dataclass
-class Run:
-    """Medians over one scan's timed volumes, and each panel's delays on the first page."""
-
-    latency_s: float
-    cpu_s: float
-    delays_s: dict[str, list[float]]
-    folder: Path
+Samples = dict[str, list[float]]
 
 
-def scan(daemon: harness.Daemon, browser: Browser, job: Recording, pages: int, tr_s: float) -> Run:
-    with (
-        _screens(daemon, browser, pages) as screens,
-        Sender(daemon.ingest_endpoint) as sender,
-        Subscriber(daemon.publish_endpoint, ["mask"]) as subscriber,
-    ):
-        series = harness.begin(sender, job)
-        for screen in screens:
-            screen.says("acquisition", "Waiting")
-            screen.page.evaluate(NOTE_PAINTS)
-        process = psutil.Process(daemon.process.pid)
-        published, cpu_s = {}, []
-        for index in range(len(job.volumes)):
-            started, before = time.monotonic(), sum(process.cpu_times()[:2])
-            harness.send_volume(sender, job, index)
-            maps = harness.receive(
-                subscriber,
-                "mask",
-                lambda maps, due=(series, index): (maps.series, maps.index) == due,
-            )
-            published[index] = maps.header["time"]
-            time.sleep(max(0, started + tr_s - time.monotonic()))
-            cpu_s.append(sum(process.cpu_times()[:2]) - before)
-        delays_s = {}
-        for screen in screens[:1]:
-            screen.shows(index, *PANELS)
-            screen.settle()
-            painted = screen.page.evaluate("painted")
-            for panel in PANELS:
-                delays_s[panel] = [
-                    painted.get(f"{panel} {index}", float("inf")) - published[index]
-                    for index in range(FIRST_TIMED, len(job.volumes))
-                ]
-        sender.end()
-    folder = daemon.wait_finished(series)
-    latencies_s = [line["latency_s"] for line in harness.volumes(folder)[FIRST_TIMED:]]
-    return Run(
-        statistics.median(latencies_s), statistics.mean(cpu_s[FIRST_TIMED:]), delays_s, folder
-    )
+class WatchedScan:
+    def __init__(self, stack: ExitStack, volumes: int, tr_s: float, method: str) -> None:
+        recording = in_memory(job())
+        recording = subset(recording, np.arange(volumes) % len(recording.table))
+        self._feed = Feed(stack, recording, {"denoise.method": method})
+        self._masks = stack.enter_context(Subscriber(self._feed.daemon.publish_endpoint, ["mask"]))
+        self._server = psutil.Process(self._feed.daemon.process.pid)
+        self._tr_s, self._index = tr_s, -1
+        for _ in range(LEAD_IN):
+            self._volume()
+
+    def turn(self, browser: Browser, pages: int, samples: Samples) -> None:
+        """Open some pages, and add the figures of a few volumes to `samples`, in ms."""
+        url = f"http://{self._feed.daemon.console_address}/"
+        with ExitStack() as stack:
+            screens = [
+                stack.enter_context(Screen(browser, url, (1920, 1080))) for _ in range(pages)
+            ]
+            for screen in screens:
+                screen.shows(self._index, *PANELS)
+                screen.page.evaluate(NOTE_PAINTS)
+            self._volume()
+            before, published = self._cpu_s(), {}
+            for _ in range(TURN):
+                latency_s, ready = self._volume()
+                published[self._index] = ready
+                samples["latency"].append(1e3 * latency_s)
+            for name, cpu_s in self._cpu_s().items():
+                samples[name].append(1e3 * (cpu_s - before[name]) / TURN)
+            for screen in screens:
+                screen.shows(self._index, *PANELS)
+                screen.settle()
+                painted = screen.page.evaluate("painted")
+                for index, ready in published.items():
+                    delays = [painted.get(f"{name} {index}", np.inf) - ready for name in PANELS]
+                    samples["slices"].append(1e3 * max(delays[:3]))
+                    samples["glyphs"].append(1e3 * delays[3])
+
+    def _volume(self) -> tuple[float, float]:
+        """Take one TR over the next volume; returns its latency, and when its maps were ready."""
+        started, self._index = time.monotonic(), self._index + 1
+        latency_s = self._feed.step()
+        maps = harness.receive(self._masks, "mask", lambda maps: maps.index == self._index)
+        time.sleep(max(0, started + self._tr_s - time.monotonic()))
+        return latency_s, maps.header["time"]
+
+    def _cpu_s(self) -> dict[str, float]:
+        browsers = [each for each in psutil.Process().children(True) if "chrom" in each.name()]
+        return {
+            "server": sum(self._server.cpu_times()[:2]),
+            "browser": sum(sum(each.cpu_times()[:4]) for each in browsers),
+        }
 
 
-@contextlib.contextmanager
-def _screens(daemon: harness.Daemon, browser: Browser, count: int) -> Iterator[list[Screen]]:
-    url = f"http://{daemon.console_address}/"
-    with contextlib.ExitStack() as stack:
-        yield [stack.enter_context(Screen(browser, url, (1920, 1080))) for _ in range(count)]
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="two turns of each count, not eight")
+    parser.add_argument("--tr", type=float, default=1.0, help="seconds between volumes")
+    parser.add_argument("--method", default="state", help="denoise.method")
+    options = parser.parse_args()
+    turns = (*PAGES, *PAGES[::-1]) * (1 if options.quick else 4)
 
+    samples: dict[int, Samples] = {pages: defaultdict(list) for pages in sorted(PAGES)}
+    with ExitStack() as stack:
+        scan = WatchedScan(stack, LEAD_IN + len(turns) * (TURN + 1), options.tr, options.method)
+        browser = stack.enter_context(chromium())
+        for pages in turns:
+            scan.turn(browser, pages, samples[pages])
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="14 volumes, and each case once")
-    parser.add_argument("--tr", type=float, default=TR_S, help="seconds between volumes")
-    arguments = parser.parse_args()
-    job = reference().recording
-    job = dataclasses.replace(job, volumes=list(job.volumes[: 14 if arguments.quick else None]))
-
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        harness.Daemon(folder, {"denoise.method": "feedback"}) as daemon,
-        chromium() as browser,
-    ):
-        # In this order, a machine that slowly speeds up or down favours neither none nor three.
-        runs: dict[int, list[Run]] = {0: [], 1: [], 3: []}
-        for pages in (0, 3, 1) if arguments.quick else (0, 3, 1, 3, 0):
-            runs[pages].append(scan(daemon, browser, job, pages, arguments.tr))
-        started = time.perf_counter()
-        write_report(runs[1][0].folder)
-        report_s = time.perf_counter() - started
-
-    print(f"Reference job, {len(job.volumes)} volumes at a TR of {arguments.tr:g} s")
-    print("\nPublication to pixels, ms   median   worst")
+    names = "slices", "glyphs", "latency", "server", "browser"
+    print("Median (worst), in ms. Server and browser are CPU time for each volume.")
+    print("pages", *(f"{name:>12}" for name in names))
+    for pages, found in samples.items():
+        cells = (f"{np.median(v):.0f} ({max(v):.0f})" if (v := found[n]) else "" for n in names)
+        print(f"{pages:5d}", *(f"{cell:>12}" for cell in cells))
+    met = []
     for pages in (1, 3):
-        for name, panels in (("slices", PANELS[:3]), ("ODFs", PANELS[3:])):
-            columns = [runs[pages][0].delays_s[panel] for panel in panels]
-            delays_ms = [1e3 * max(row) for row in zip(*columns, strict=True)]
-            label = f"{name}, {pages} open"
-            print(f"  {label:<24}{statistics.median(delays_ms):8.0f}{max(delays_ms):8.0f}")
-    print("\nPages open   latency_s   server CPU per volume, s")
-    latency_s = {pages: statistics.mean(run.latency_s for run in runs[pages]) for pages in runs}
-    for pages in runs:
-        cpu_s = statistics.mean(run.cpu_s for run in runs[pages])
-        print(f"{pages:10d}{latency_s[pages]:12.3f}{cpu_s:12.3f}")
-    print(f"\nreport.html takes {report_s:.2f} s")
-
-    delay_s = max(map(statistics.median, runs[1][0].delays_s.values()))
-    slowdown = latency_s[3] / latency_s[0] - 1
-    print(f"Slowest panel: {1e3 * delay_s:.0f} ms (target: under {1e3 * MOST_DELAY_S:.0f})")
-    print(f"Three pages slow the scan by {slowdown:+.1%} (target: under {MOST_SLOWDOWN:.0%})")
-    raise SystemExit(delay_s >= MOST_DELAY_S or slowdown >= MOST_SLOWDOWN)
+        delay_ms = max(np.median(samples[pages][name]) for name in ("slices", "glyphs"))
+        met.append(report(f"to pixels with {pages} open, ms", delay_ms, most=MOST_DELAY_MS))
+    slowdown = np.median(samples[3]["latency"]) / np.median(samples[0]["latency"]) - 1
+    met.append(report("three pages slow the scan, %", 100 * slowdown, most=MOST_SLOWDOWN_PERCENT))
+    return int(not all(met))
 
 
 if __name__ == "__main__":
-    main()
+    raise SystemExit(main())
