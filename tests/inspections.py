@@ -4,12 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from rtdmri_server.jit.parallel import serial
 from rtdmri_server.quality.inspector import Inspector
 from rtdmri_server.quality.mask import brain_mask
-
-
-def serial(function, items):
-    return [function(item) for item in items]
 
 
 def loaded(recording, first=None):

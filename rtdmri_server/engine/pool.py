@@ -1,5 +1,6 @@
 """Workers: threads that run kernels, which release the GIL, or a cluster of such threads."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from importlib.util import find_spec
@@ -54,8 +55,34 @@ class Pool:
         wait(futures)  # So that none is still running when another's error is raised.
         return [future.result() for future in futures]
 
+    def share(self, function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
+        """Run on the calling thread, helped by any worker that is idle or becomes so.
+
+        It never waits for a busy worker, so workers may call it too.
+        """
+        waiting, results = deque(enumerate(items)), {}
+
+        def work() -> None:
+            while True:
+                try:
+                    place, item = waiting.popleft()
+                except IndexError:
+                    return
+                results[place] = function(item)
+
+        helpers = [self._threads.submit(work) for _ in range(min(self.workers, len(items)) - 1)]
+        try:
+            work()
+        finally:
+            waiting.clear()
+            helpers = [helper for helper in helpers if not helper.cancel()]
+            wait(helpers)
+        for helper in helpers:
+            helper.result()
+        return [results[place] for place in range(len(items))]
+
     def host(self, plans: Sequence[SlabPlan]) -> Slabs:
-        return _LocalSlabs(self, self.map(Slab, plans))
+        return _LocalSlabs(self, self.map(lambda plan: Slab(plan, self.share), plans))
 
     def changed(self) -> bool:
         """Whether workers have come or gone, so that it is worth opening the pool again."""

@@ -158,7 +158,7 @@ class Scan:
             return False
         self._brain = Brain(mask, cover(mask).inside, unit, baseline)
         correct = self._settings.quality.correct
-        self._inspector = Inspector(mask, self._affine, correct, self._pool.map)
+        self._inspector = Inspector(mask, self._affine, correct, self._pool.share)
         for earlier in self._history:
             self._log.revise(earlier.position, self._check(earlier, earlier.measured()), mask)
         return True

@@ -18,6 +18,7 @@ from rtdmri_server.engine.settings import EngineSettings
 from rtdmri_server.engine.stopwatch import Stopwatch
 from rtdmri_server.jit.blocks import allocate, cover
 from rtdmri_server.jit.lanes import WIDTH, aligned
+from rtdmri_server.jit.parallel import Parallel, serial
 from rtdmri_server.models import harmonics, qball, tensor, tensor_maps
 from rtdmri_server.models.signal import Baseline, Weighting
 from rtdmri_server.noise.field import NoiseField
@@ -94,8 +95,11 @@ def plan_slabs(
 
 
 class Slab:
-    def __init__(self, plan: SlabPlan) -> None:
+    """Its last long stage, the ODF's denoising, is `parallel`: workers that are done join in."""
+
+    def __init__(self, plan: SlabPlan, parallel: Parallel = serial) -> None:
         self._plan, settings, spacing = plan, plan.settings, plan.spacing_mm
+        self._parallel = parallel
         self._blocks = blocks = cover(plan.mask)
         slices = slice(plan.own.start - plan.held.start, plan.own.stop - plan.held.start)
         self._starts = blocks.starts[slices.start : slices.stop + 1]
@@ -149,8 +153,8 @@ class Slab:
             result.borders = {k: shared[:, k - top].copy() for k in edges}
         if job.read:
             maps = self._read_tensor(result.sums, watch)
-            odf, odf_maps = self._read_odf(maps, result.sums)
             denoised = signal.estimate[self._own] * np.float32(plan.unit)
+            odf, odf_maps = self._read_odf(maps, result.sums)
             result.part = Part(maps, odf_maps, odf, denoised)
             watch.lap("odf_maps")
         return result
@@ -190,7 +194,7 @@ class Slab:
             np.divide(1, self._baseline.mean[self._own], out=self._scale)
         odf, figures = self._odfs.take(), self._odf_maps.take()
         if self._odf_denoiser:
-            self._odf_denoiser.read(source, self._scale, odf, figures)
+            self._odf_denoiser.read(source, self._scale, odf, figures, self._parallel)
         else:
             state = source.state[self._own]
             qball.read_odf(state, source.noise, source.transform, self._scale, odf, figures)

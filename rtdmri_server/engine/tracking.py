@@ -12,8 +12,9 @@ from rtdmri_server.fibres.field import MAX_INCLUDES, Field, region_bits
 from rtdmri_server.fibres.peaks import MAX_PEAKS, find_peaks
 from rtdmri_server.fibres.seeds import Seeds
 from rtdmri_server.fibres.sharpening import crossings, measure_response, single_fibre_voxels
-from rtdmri_server.fibres.survey import Job, Parallel, Survey
+from rtdmri_server.fibres.survey import Job, Survey
 from rtdmri_server.fibres.tracing import Rules, Streamlines
+from rtdmri_server.jit.parallel import Parallel
 
 MIN_ODF_DIRECTIONS = 6
 MIN_PEAK_DIRECTIONS = 28

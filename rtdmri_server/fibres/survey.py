@@ -5,9 +5,8 @@ size of its streamline, and points are traced again for whoever wants them.
 Work is split by seeds into pure, picklable calls whose results do not depend on the split.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy  # Loads `spatial`, which is large, on first use.
@@ -15,8 +14,7 @@ import scipy  # Loads `spatial`, which is large, on first use.
 from rtdmri_server.fibres.field import Field
 from rtdmri_server.fibres.seeds import Seeds, priorities
 from rtdmri_server.fibres.tracing import Rules, Streamlines, measure, trace
-
-Parallel = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
+from rtdmri_server.jit.parallel import Parallel
 
 BATCH_POINTS = 2**20
 

@@ -6,6 +6,7 @@ differ by more than their noise. Then each band of harmonics gets back the share
 took from it that noise cannot explain (a James–Stein estimate).
 """
 
+from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
@@ -21,10 +22,12 @@ from rtdmri_server.jit.lanes import (
     aligned,
     block,
     local,
+    prefetch,
     shifted,
     splat,
     where,
 )
+from rtdmri_server.jit.parallel import Parallel
 from rtdmri_server.models.anisotropy import write_odf
 from rtdmri_server.models.qball import QballFilter
 
@@ -41,33 +44,40 @@ class HarmonicDenoiser:
     """Needs the state of two slices on either side of those it is asked for."""
 
     def __init__(self, blocks: Blocks, spacing_mm: Sequence[float], own: slice, size: int) -> None:
-        self._blocks, self._own = blocks, own
+        self._blocks, self._own, self._size = blocks, own, size
         distance = np.outer(spacing_mm, np.arange(-2, 3)) / np.min(spacing_mm)
         self._nearness = np.exp(-0.5 * (distance / WIDTH_VOXELS) ** 2).astype(np.float32)
-        columns = blocks.row - 2 * REACH
-        self._across = aligned(columns + 1, size + 1, WIDTH)
-        """One row, averaged across slices."""
-        self._ring = aligned(5 * TILE * columns + 1, size + 1, WIDTH)
-        """The last five rows of each slice in the tile, averaged along the row as well."""
+        tiles = [(top, min(top + TILE, own.stop)) for top in range(own.start, own.stop, TILE)]
+        # The smallest last, so that workers who share them finish together.
+        self._tiles = sorted(tiles, key=lambda ends: np.subtract(*blocks.starts[list(ends)]))
+        self._spare: deque[tuple[np.ndarray, np.ndarray]] = deque()
 
     def read(
-        self, source: QballFilter, scale: np.ndarray, odf: np.ndarray, figures: np.ndarray
+        self,
+        source: QballFilter,
+        scale: np.ndarray,
+        odf: np.ndarray,
+        figures: np.ndarray,
+        parallel: Parallel,
     ) -> None:
         """As `qball.read_odf`, for the slab's own slices."""
-        _filter(
-            source.state,
-            self._blocks,
-            self._own.start,
-            self._own.stop,
-            self._nearness,
-            source.noise,
-            self._across,
-            self._ring,
-            source.transform,
-            scale,
-            odf,
-            figures,
-        )
+        inputs = source.state, self._blocks, self._nearness, source.noise, source.transform, scale
+        offset = self._blocks.starts[self._own.start]
+
+        def read_tile(tile: tuple[int, int]) -> None:
+            scratch = self._take_scratch()
+            _filter(*inputs, *tile, *scratch, odf, figures, offset)
+            self._spare.append(scratch)
+
+        parallel(read_tile, self._tiles)
+
+    def _take_scratch(self) -> tuple[np.ndarray, np.ndarray]:
+        """For one row averaged across slices, and for each slice's last five averaged along too."""
+        try:
+            return self._spare.pop()
+        except IndexError:
+            columns, size = self._blocks.row - 2 * REACH, self._size + 1
+            return aligned(columns + 1, size, WIDTH), aligned(5 * TILE * columns + 1, size, WIDTH)
 
 
 @helper
@@ -97,8 +107,13 @@ def _average(
     precision: Address,
     size: int,
     out: Address,
+    soon: Address,
 ) -> None:
-    """The weighted mean of the coefficients, and after them its variance."""
+    """The weighted mean of the coefficients, and after them its variance.
+
+    The block `soon` is fetched meanwhile. The hardware cannot foresee reads that jump between
+    slices, and waiting for them would take a quarter of the time.
+    """
     wa = wb = wd = we = splat(0)
     for j in range(GUIDE):
         a, b, c, d, e = _five(line, along_x, j)
@@ -112,7 +127,9 @@ def _average(
     wc = 1 / (1 + wa + wb + wd + we)
     wa, wb, wd, we = wa * wc, wb * wc, wd * wc, we * wc
     out[size] = where(c > 0, a * wa * wa + b * wb * wb + c * wc * wc + d * wd * wd + e * we * we, 0)
+    prefetch(soon, size)
     for j in range(size):
+        prefetch(soon, j)
         a, b, c, d, e = _five(line, along_x, j)
         out[j] = a * wa + b * wb + c * wc + d * wd + e * we
 
@@ -145,18 +162,22 @@ def _scratch(memory: np.ndarray, place: int, present: bool) -> Address:
 def _filter(
     state: np.ndarray,
     blocks: Blocks,
-    first: int,
-    last: int,
     nearness: np.ndarray,
     noise: np.ndarray,
-    across: np.ndarray,
-    ring: np.ndarray,
     transform: np.ndarray,
     scale: np.ndarray,
+    first: int,
+    last: int,
+    across: np.ndarray,
+    ring: np.ndarray,
     odf: np.ndarray,
     figures: np.ndarray,
+    offset: int,
 ) -> None:
-    """Works on a few slices at a time, row after row, so that both scratch arrays stay in cache."""
+    """A tile of slices, row after row, so that both scratch arrays stay in cache.
+
+    `scale`, `odf` and `figures` start at the block `offset`.
+    """
     size, numbers, missing = len(noise), blocks.numbers, len(state) - 1
     row, plane, columns = blocks.row, blocks.plane, len(across) - 1
     rows, layer = plane // row - 2 * REACH, TILE * columns
@@ -164,53 +185,49 @@ def _filter(
     for j in range(GUIDE):
         guide[j] = 1 / (noise[j] * TOLERANCE)
     precision, factors, mean = address(guide, 0), address(transform, 0), local(46)
-    for top in range(first, last, TILE):
-        for j in range(rows + 2):
-            for k in range(top, min(top + TILE, last)):
-                start, slot = (k + REACH) * plane + (j + REACH) * row + REACH, (k - top) * columns
-                for i in range(columns):
-                    cell = start + i
-                    if numbers[cell] != missing:
-                        line = (
-                            block(state, numbers[cell - 2 * plane]),
-                            block(state, numbers[cell - plane]),
-                            block(state, numbers[cell]),
-                            block(state, numbers[cell + plane]),
-                            block(state, numbers[cell + 2 * plane]),
-                        )
-                        _average(
-                            line, False, address(nearness, 0), precision, size, block(across, i)
-                        )
-                for i in range(columns):
-                    cell = start + i
-                    if numbers[cell] != missing:
-                        left = _scratch(across, i - 1, numbers[cell - 1] != missing)
-                        right = _scratch(across, i + 1, numbers[cell + 1] != missing)
-                        line = left, left, block(across, i), right, right
-                        out = block(ring, j % 5 * layer + slot + i)
-                        _average(line, True, address(nearness, 10), precision, size, out)
-                for i in range(columns):
-                    cell, place = start + i - 2 * row, slot + i
-                    if numbers[cell] != missing:
-                        line = (
-                            _scratch(
-                                ring,
-                                (j + 1) % 5 * layer + place,
-                                numbers[cell - 2 * row] != missing,
-                            ),
-                            _scratch(
-                                ring, (j + 2) % 5 * layer + place, numbers[cell - row] != missing
-                            ),
-                            block(ring, (j + 3) % 5 * layer + place),
-                            _scratch(
-                                ring, (j + 4) % 5 * layer + place, numbers[cell + row] != missing
-                            ),
-                            _scratch(
-                                ring, j % 5 * layer + place, numbers[cell + 2 * row] != missing
-                            ),
-                        )
-                        _average(line, False, address(nearness, 5), precision, size, mean)
-                        x, own = block(state, numbers[cell]), numbers[cell] - blocks.starts[first]
-                        variance = _restore(x, mean, size, address(noise, 0), factors)
-                        factor = block(scale, own)[0]
-                        write_odf(mean, size, factors, factor, variance, odf, figures, own)
+    near_k, near_j, near_i = address(nearness, 0), address(nearness, 5), address(nearness, 10)
+    for j in range(rows + 2):
+        for k in range(first, last):
+            start, slot = (k + REACH) * plane + (j + REACH) * row + REACH, (k - first) * columns
+            for i in range(columns):
+                cell = start + i
+                if numbers[cell] != missing:
+                    line = (
+                        block(state, numbers[cell - 2 * plane]),
+                        block(state, numbers[cell - plane]),
+                        block(state, numbers[cell]),
+                        block(state, numbers[cell + plane]),
+                        block(state, numbers[cell + 2 * plane]),
+                    )
+                    _average(line, False, near_k, precision, size, block(across, i), line[2])
+            for i in range(columns):
+                cell = start + i
+                if numbers[cell] != missing:
+                    left = _scratch(across, i - 1, numbers[cell - 1] != missing)
+                    right = _scratch(across, i + 1, numbers[cell + 1] != missing)
+                    line = left, left, block(across, i), right, right
+                    out = block(ring, j % 5 * layer + slot + i)
+                    soon = block(state, numbers[cell + row - 2 * plane])
+                    _average(line, True, near_i, precision, size, out, soon)
+            for i in range(columns):
+                cell, place = start + i - 2 * row, slot + i
+                if numbers[cell] != missing:
+                    own = numbers[cell] - offset
+                    prefetch(block(scale, own), 0)
+                    for component in range(figures.shape[1]):
+                        prefetch(block(figures, own), component)
+                    line = (
+                        _scratch(
+                            ring, (j + 1) % 5 * layer + place, numbers[cell - 2 * row] != missing
+                        ),
+                        _scratch(ring, (j + 2) % 5 * layer + place, numbers[cell - row] != missing),
+                        block(ring, (j + 3) % 5 * layer + place),
+                        _scratch(ring, (j + 4) % 5 * layer + place, numbers[cell + row] != missing),
+                        _scratch(ring, j % 5 * layer + place, numbers[cell + 2 * row] != missing),
+                    )
+                    soon = block(state, numbers[min(cell + 3 * row + 2 * plane, len(numbers) - 1)])
+                    _average(line, False, near_j, precision, size, mean, soon)
+                    x = block(state, numbers[cell])
+                    variance = _restore(x, mean, size, address(noise, 0), factors)
+                    factor = block(scale, own)[0]
+                    write_odf(mean, size, factors, factor, variance, odf, figures, own)

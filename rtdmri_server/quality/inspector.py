@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from rtdmri_server.jit.parallel import Parallel, serial
 from rtdmri_server.quality.cells import Cells, Reduced
 from rtdmri_server.quality.comparison import Overlay, as_weighted
 from rtdmri_server.quality.dropout import Findings, find_bad_slices, without_prediction
@@ -12,7 +13,7 @@ from rtdmri_server.quality.geometry import STILL, Frame, Vector, compose, size_m
 from rtdmri_server.quality.motion import Sighting, drift, head_pose
 from rtdmri_server.quality.predictor import Contrast, Memory, Prediction, Predictor
 from rtdmri_server.quality.registration import LEAST_OUTLINE, Fit, Registration, unstrained, warp
-from rtdmri_server.quality.resample import Parallel, resample
+from rtdmri_server.quality.resample import resample
 from rtdmri_server.quality.restore import restore
 
 EARLY = 24
@@ -303,6 +304,6 @@ def warm_up() -> None:
     head = mask.astype(np.float32)
     faulty = np.roll(head, 1, axis=2)
     faulty[8] = 0
-    inspector = Inspector(mask, np.diag([8.0, 8, 8, 1]), True, lambda f, items: list(map(f, items)))
+    inspector = Inspector(mask, np.diag([8.0, 8, 8, 1]), True, serial)
     for image in (head, faulty):
         inspector.check(image, 1000, np.array([1.0, 0, 0]), baseline=False)

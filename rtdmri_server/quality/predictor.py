@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtdmri_server.jit.compile import kernel
+from rtdmri_server.jit.parallel import Parallel
 from rtdmri_server.quality.cells import Reduced
-from rtdmri_server.quality.resample import Parallel
 
 CAPACITY = 40
 QUANTUM = 1 / 1024

@@ -4,20 +4,18 @@ A linear or cubic kernel smooths the noise, which lowers FA and misleads every n
 downstream. A long kernel does not, and in one dimension it costs a single vector product.
 """
 
-from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from rtdmri_server.jit.compile import kernel
 from rtdmri_server.jit.lanes import WIDTH, address, load, total
-
-Parallel = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
+from rtdmri_server.jit.parallel import Parallel
 
 PHASES = 128
 PIECES = 4
 DIP = 0.4  # How far a value may fall below the lower of the two it lies between.
+MARGIN = 0.3  # How far beyond the outermost voxels' centres the image still holds.
 _HALF = WIDTH // 2
 
 
@@ -76,13 +74,13 @@ def resample(image: np.ndarray, matrix: np.ndarray, parallel: Parallel) -> np.nd
     return image
 
 
-def outside(shape: tuple[int, ...], matrix: np.ndarray, margin: float = 0.3) -> np.ndarray:
+def outside(shape: tuple[int, ...], matrix: np.ndarray) -> np.ndarray:
     """The voxels that `resample` takes from beyond the outermost voxels' centres."""
     k, j = np.indices(shape[:2])
     first, last = np.full(shape[:2], -1.0), np.full(shape[:2], float(shape[2]))
     for row, size in zip(matrix[:3], shape, strict=True):
         start, slope = row[0] * k + row[1] * j + row[3], row[2] or 1e-12
-        ends = (-margin - start) / slope, (size - 1 + margin - start) / slope
+        ends = (-MARGIN - start) / slope, (size - 1 + MARGIN - start) / slope
         first, last = np.maximum(first, np.minimum(*ends)), np.minimum(last, np.maximum(*ends))
     i = np.arange(shape[2], dtype=np.float32)
     return (i < first[..., None].astype(np.float32)) | (i > last[..., None].astype(np.float32))

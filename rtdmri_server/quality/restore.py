@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from rtdmri_server.jit.parallel import Parallel
 from rtdmri_server.quality.dropout import Findings
 from rtdmri_server.quality.predictor import Prediction
-from rtdmri_server.quality.resample import Parallel, outside, resample
+from rtdmri_server.quality.resample import outside, resample
 
 
 def restore(

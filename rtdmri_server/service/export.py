@@ -15,7 +15,7 @@ from rtdmri_protocol import Figures, Notice
 from rtdmri_protocol.status import Outcome
 from rtdmri_server.engine.maps import Maps
 from rtdmri_server.engine.tracking import Tractogram
-from rtdmri_server.fibres.survey import Parallel
+from rtdmri_server.jit.parallel import Parallel
 from rtdmri_server.service import disk, images, topics
 from rtdmri_server.service.board import VERSION
 from rtdmri_server.service.errors import describe

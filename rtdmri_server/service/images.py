@@ -11,8 +11,8 @@ import nibabel as nib
 import numpy as np
 from nibabel.streamlines import Field, TrkFile
 
-from rtdmri_server.fibres.survey import Parallel
 from rtdmri_server.fibres.tracing import Streamlines
+from rtdmri_server.jit.parallel import Parallel
 
 GZIP_HEADER = b"\x1f\x8b\x08\x00\x00\x00\x00\x00\x00\xff"  # no name and no time: the same bytes
 LAST_BLOCK = b"\x03\x00"

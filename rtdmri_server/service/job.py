@@ -13,7 +13,7 @@ from rtdmri_server.engine.maps import Maps
 from rtdmri_server.engine.pool import Pool, WorkerLost
 from rtdmri_server.engine.scan import Scan, Update
 from rtdmri_server.engine.settings import EngineSettings
-from rtdmri_server.fibres.survey import Parallel
+from rtdmri_server.jit.parallel import Parallel
 from rtdmri_server.service import disk, topics
 from rtdmri_server.service.agenda import Agenda, Delivery, Series
 from rtdmri_server.service.board import Board

@@ -15,7 +15,7 @@ from rtdmri_server.engine.maps import Maps
 from rtdmri_server.engine.pool import Pool, WorkerLost
 from rtdmri_server.engine.settings import TrackingSettings
 from rtdmri_server.engine.tracking import Tracker, Tractogram
-from rtdmri_server.fibres.survey import Parallel
+from rtdmri_server.jit.parallel import Parallel
 from rtdmri_server.service import topics
 from rtdmri_server.service.errors import describe
 from rtdmri_server.service.journal import Journal

@@ -11,6 +11,7 @@ from scipy.special import eval_legendre
 from benchmarks import retest
 from rtdmri_server.jit.blocks import allocate, cover
 from rtdmri_server.jit.lanes import WIDTH, aligned
+from rtdmri_server.jit.parallel import serial
 from rtdmri_server.models import harmonics
 from rtdmri_server.models.qball import QballFilter
 from rtdmri_server.models.signal import Baseline, Signal, Weighting
@@ -104,7 +105,7 @@ def test_the_harmonic_kernel_equals_three_plain_passes(filters):
     odf = aligned(len(scale), 45, WIDTH, dtype=np.int16)
     scale[:] = 1
     denoiser = state_harmonics.HarmonicDenoiser(blocks, SPACING, slice(0, len(mask)), 45)
-    denoiser.read(source, scale, odf, figures)
+    denoiser.read(source, scale, odf, figures, serial)
     funk = 2 * np.pi * eval_legendre(harmonics.degrees(8), 0)
     found = dense(odf * figures[:, 2:], blocks, mask)[mask]
     np.testing.assert_allclose(found, expected * funk, atol=3e-4)
