@@ -36,7 +36,7 @@ def test_mrtrix_reads_the_same_table_from_its_own_file_and_from_fsls(run):
 
 def test_a_siemens_vector_carries_b_in_its_squared_length(run, tmp_path):
     run("generate", "6@500", "6@2000", "--out", "t")
-    table, siemens = np.loadtxt("t.b"), read_table(grad="t.dvs", nominal_b=2000)
+    table, siemens = np.loadtxt("t.b"), read_table("2000", grad="t.dvs")
     np.testing.assert_allclose(np.c_[siemens.vectors, siemens.b], table, atol=1e-4)
     lines = (tmp_path / "t.dvs").read_bytes().decode().split("\r\n")
     assert lines[1] == "[directions=13]"

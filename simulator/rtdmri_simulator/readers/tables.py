@@ -62,12 +62,11 @@ def read_table(
     bvecs: PathLike | None = None,
     grad: PathLike | None = None,
     count: int | None = None,
-    nominal_b: float | None = None,
 ) -> Table:
     """Read an FSL pair, or the single file `grad`, for an image of `count` volumes if known.
 
-    A Siemens vector set holds no b. Its longest vector has `nominal_b`, or else the highest b of
-    `bvals`, which may be a file or the number itself.
+    A Siemens vector set holds no b. Its longest vector has the highest b of `bvals`, which may be
+    a file or the number itself.
     """
     single = grad or bvecs
     if single is None:
@@ -77,11 +76,11 @@ def read_table(
     path = Path(single)
     text = read_text(path)
     if is_vector_set(text) or path.suffix.lower() == ".dvs":
-        table = _siemens(path, text, nominal_b or _nominal_b(path, bvals), count)
+        table = _siemens(path, text, _nominal_b(path, bvals), count)
     elif bvals is None:
         table = _single_file(path)
     elif grad:
-        raise InputError(f"--bvals does not go with --grad {path}; give it with --bvecs instead.")
+        raise InputError(f"--bvals does not go with the table {path}; give it with --bvecs.")
     else:
         table = _fsl_pair(Path(bvals), path)
     if count is not None and len(table) != count:
@@ -101,7 +100,6 @@ def table_for(
 ) -> Table:
     """The table of an image: the files given, and for the rest those beside it."""
     if grad is None:
-        bvals = bvals or beside(image, "bval", "bvals", bare=True)
         bvecs = bvecs or beside(image, "bvec", "bvecs", bare=True)
         if bvecs is None:
             grad = beside(image, "b", "grad", "dvs", "tsv")
@@ -110,7 +108,8 @@ def table_for(
                     f"{image} has no gradient table beside it ({_stem(image)}.bval and .bvec); "
                     "give --bvals and --bvecs, or --grad."
                 )
-            bvals = bvals if grad.suffix.lower() == ".dvs" else None
+        if grad is None or is_vector_set(read_text(grad)):
+            bvals = bvals or beside(image, "bval", "bvals", bare=True)
     return read_table(bvals, bvecs, grad, count)
 
 
@@ -185,8 +184,13 @@ def _single_file(path: Path) -> Table:
         )
     if tables:
         return tables[0]
-    if 3 in grid.values.shape:
+    numbers = np.nan_to_num(grid.values)
+    # Three volumes with their b are as many numbers as four directions without.
+    triples = [rows for rows in (numbers, numbers.T) if rows.shape[1] == 3 and rows.any()]
+    if any(len(rows) != 4 or _is_unit(rows) for rows in triples):
         raise InputError(f"{path} holds directions but no b-values; give --bvals and --bvecs.")
+    if {3, 4} & set(numbers.shape) and np.abs(numbers).max() <= BASELINE_B:
+        raise _only_baselines(path)
     raise InputError(
         f"{path} is {_size(grid)} with no first or last column of b in s/mm² beside three of "
         "directions; write a row of x y z b for each volume, without thousands separators."
@@ -266,13 +270,18 @@ def checked_table(
     directed = lengths > ZERO_LENGTH
     b = _scaled_by_length(b, lengths, directed & (b > BASELINE_B), source)
     if not (b > BASELINE_B).any():
-        raise InputError(
-            f"{source} has no b above {BASELINE_B:.0f}; write b in s/mm², as 1000 and not 1.0."
-        )
+        raise _only_baselines(source)
     if not (directed & (b > BASELINE_B)).any():
         raise InputError(f"{source} gives no weighted volume a direction; give the scan's vectors.")
     unit = vectors / np.where(directed, lengths, np.inf)[:, None]
     return Table(b, unit, frame, source)
+
+
+def _only_baselines(source: PathLike) -> InputError:
+    return InputError(
+        f"{source} has no b above {BASELINE_B:.0f}, so only baselines; give a table with weighted "
+        "volumes, and write b in s/mm², as 1000 and not 1.0 or 1.000."
+    )
 
 
 def _scaled_by_length(

@@ -121,6 +121,25 @@ def test_a_given_table_replaces_the_missing_one(tmp_path):
     check(truth, read_dicom(folder, grad=tmp_path / "grad.b"))
 
 
+def test_the_number_of_volumes_picks_one_of_several_vector_sets(tmp_path):
+    truth = series(b=(0, 1000, 1000, 1000))
+    in_magnet = (truth.directions[1:] * [-1, 1, -1]).tolist()
+    played = "".join(f"vector[{n}]={tuple(vector)}\n" for n, vector in enumerate(in_magnet))
+    sets = tmp_path / "sets.dvs"
+    sets.write_text(f"[directions=1]\nvector[0]=(1,0,0)\n[directions=3]\n{played}")
+    table = read_dicom(truth.write(tmp_path / "dicom"), "2000", grad=sets).table
+    np.testing.assert_allclose([row.b for row in table], [0, 2000, 2000, 2000])
+    np.testing.assert_allclose([row.direction for row in table[1:]], truth.directions[1:])
+
+
+@pytest.mark.parametrize("trace", [[], [[0, 0, 0, 2000]]])
+def test_a_given_table_may_list_the_trace_image_or_not(trace, tmp_path):
+    rows = [[0, 0, 0, 0], *([0, 0.6, 0.8, 1000 + n] for n in range(15))]
+    np.savetxt(tmp_path / "grad.b", rows + trace)
+    table = read_dicom(real_data("philips-classic") / "dicom", grad=tmp_path / "grad.b").table
+    np.testing.assert_allclose([(*row.direction, row.b) for row in table], rows)
+
+
 def test_ge_baseline_that_carries_the_nominal_b(tmp_path):
     truth = series("ge")
     for dataset in truth.files[1]:

@@ -93,6 +93,21 @@ def test_tables_are_found_beside_the_image(names, tmp_path):
     assert [row.b for row in read_nifti(path).table] == B.tolist()
 
 
+def test_given_b_values_are_never_passed_over_for_a_table_beside_the_image(tmp_path):
+    path = write(tmp_path)
+    (tmp_path / "dwi.bvec").unlink()
+    vectors = "".join(f"vector[{n}]=(0,0,1)\n" for n in range(4))
+    (tmp_path / "dwi.dvs.txt").write_text(f"[directions=4]\n{vectors}")
+    assert [row.b for row in read_nifti(path, "700").table] == [0] + [700] * 4
+    assert [row.b for row in read_nifti(path).table] == [0] + [2000] * 4
+
+    (tmp_path / "dwi.dvs.txt").unlink()
+    np.savetxt(tmp_path / "dwi.b", np.column_stack([VECTORS, 1.1 * B]))
+    np.testing.assert_allclose([row.b for row in read_nifti(path).table], 1.1 * B)
+    with pytest.raises(InputError, match=r"--bvals does not go with the table .*dwi\.b;"):
+        read_nifti(path, tmp_path / "dwi.bval")
+
+
 def test_table_faults_are_named(tmp_path):
     path = write(tmp_path, b=B[:4], vectors=VECTORS[:4])
     with pytest.raises(InputError, match="lists 4 volumes but the image has 5"):

@@ -103,7 +103,7 @@ def test_lengths_scale_b_unless_it_counts_them_already(file):
 def test_siemens_vector_sets(file):
     ras = [[0, 0, 0], [-0.6, 0.8, 0], [0, 0.6, 0.8]]
     check(read_table("1000", grad=file(DVS.format("None"))), "scanner", [0, 1000, 250], ras)
-    check(read_table(grad=file(DVS.format("unity")), nominal_b=700), "scanner", [0, 700, 700], ras)
+    check(read_table("700", grad=file(DVS.format("unity"))), "scanner", [0, 700, 700], ras)
     two = file("[directions=1]\nvector[0]=(1,0,0)\n" + DVS.format("none"))
     check(read_table("1000", grad=two, count=4), "scanner", [0, 0, 1000, 250], [[0, 0, 0], *ras])
     for content, b, cause in [
@@ -135,6 +135,14 @@ def test_siemens_vector_sets(file):
         ("", text(VECTORS), "no row of numbers"),
         ("0 " * (3 << 20), text(VECTORS), "over 4 MiB"),
         (None, text(VECTORS), "no b-values"),
+        (None, text(VECTORS[:4].T), "no b-values"),
+        ("0 0 5 0 0", text(VECTORS * 0), "only baselines"),
+        (None, "0 0 0 0", "only baselines"),
+        (None, "0 0 0 0\n1 0 0 5\n0 0 0 0", "only baselines"),
+        (None, text(ROWS * 0), "only baselines"),
+        (None, text(ROWS.T * 0), "only baselines"),
+        (None, text(VECTORS * 0), "only baselines"),
+        (None, text(ROWS / [1, 1, 1, 1000]), "as 1000 and not 1.0"),
         (None, "1 0 0 0\n0 1 0 0\n0 0 1 1\n1 0 0 1000", "by rows and by columns"),
     ],
     ids=lambda value: str(value)[:12],

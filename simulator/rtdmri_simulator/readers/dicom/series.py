@@ -34,10 +34,12 @@ def read_dicom(
     files = _series_in(path) if path.is_dir() else _series_of(path)
     volumes = _converted(path, _complete_volumes(path, files))
     if bvals or bvecs or grad:
-        given = read_table(bvals, bvecs, grad)
-        if len(given) != len(volumes):
-            volumes = [v for v in volumes if not (v.encoding and v.encoding.kind == "derived")]
-        table = read_table(bvals, bvecs, grad, len(volumes)).encodings(volumes[0].affine)
+        acquired = [v for v in volumes if not (v.encoding and v.encoding.kind == "derived")]
+        try:
+            given, volumes = read_table(bvals, bvecs, grad, len(acquired)), acquired
+        except InputError:  # it may list the derived volumes too
+            given = read_table(bvals, bvecs, grad, len(volumes))
+        table = given.encodings(volumes[0].affine)
     else:
         table = _own_table(path, volumes)
     kept = [index for index, row in enumerate(table) if row.kind != "derived"]
