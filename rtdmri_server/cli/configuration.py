@@ -81,6 +81,8 @@ def build_settings(choices: Mapping[str, Choice]) -> Settings:
         if key not in FIELDS:
             raise InputError(f"{cause}.") from None
         where = f"{choices[key].source}: {key}" if key in choices else key
+        if flaw["type"] == "missing":
+            raise InputError(f"{where} has too few values; give one for each axis.") from None
         if not cause.startswith("Input "):
             raise InputError(f"{where}: {cause[0].lower()}{cause[1:]}.") from None
         wanted = cause.removeprefix("Input ").partition(", unable")[0].partition(", got")[0]
@@ -207,16 +209,19 @@ def _from_text(key: str, text: str, source: str) -> Any:
                 "leave out the quotes and brackets."
             ) from None
     if tuple in types:
-        return [item.strip() for item in text.split(",") if item.strip()]
+        items = [item.strip() for item in text.split(",") if item.strip()]
+        # Among fixed choices, pydantic does not take "5" for 5.
+        return [int(x) if Literal in types and re.fullmatch("[0-9]{1,9}", x) else x for x in items]
     return text
 
 
 def _typed(key: str, choice: Choice) -> Any:
     """Allow what has one meaning, and refuse what pydantic would quietly convert."""
     types, value = _types(FIELDS[key].annotation), choice.value
-    if isinstance(value, bool) and bool not in types:
+    items = value if isinstance(value, list) else [value]
+    if bool not in types and any(isinstance(item, bool) for item in items):
         raise InputError(f"{choice.source}: {key} is not true or false; give it a value.")
-    if value == "" and Path in types:
+    if "" in items and Path in types:
         raise InputError(f"{choice.source}: {key} is empty; give a path, or leave it out.")
     if isinstance(value, str) and Literal in types:
         return value.strip().lower()
