@@ -9,9 +9,10 @@ import typer
 
 from rtdmri_server.cli import options
 from rtdmri_server.cli.configuration import FIELDS, assigned_choices, build_settings, site_choices
-from rtdmri_server.service.errors import BadSetting
+from rtdmri_server.console.access import Access
 from rtdmri_server.service.regions import check_regions
 from rtdmri_server.service.security import check_keys
+from rtdmri_server.service.settings import Settings, split_address
 from rtdmri_simulator.recording import InputError
 
 
@@ -27,11 +28,7 @@ def check_config(
         raise InputError(f"{file} and --config {config} are two settings files; give one.")
     choices = site_choices(file or config) | assigned_choices(assignments)
     settings = build_settings(choices)
-    check_keys(settings.security)
-    try:
-        check_regions(settings.tracking)
-    except BadSetting as error:
-        raise InputError(f"{error}.") from None
+    _check_start(settings)
     values = settings.model_dump(mode="json")
     for key, field in FIELDS.items():
         value = reduce(dict.__getitem__, key.split("."), values)
@@ -41,3 +38,22 @@ def check_config(
             line = f"{key} = {json.dumps(value, ensure_ascii=False)}"
         source = json.dumps(choices[key].source, ensure_ascii=False)[1:-1] if key in choices else ""
         typer.echo(f"{line:<48}  # {source}" if source else line)
+
+
+def _check_start(settings: Settings) -> None:
+    """What a server finds out only as it starts."""
+    check_keys(settings.security)
+    console = settings.console
+    try:
+        check_regions(settings.tracking)
+        Access(split_address(console.bind)[0].lower(), console.token, console.hosts)
+    except ValueError as error:
+        raise InputError(f"{error}.") from None
+    for name in ("tls_ca", "tls_cert", "tls_key"):
+        if path := getattr(settings.cluster, name):
+            try:
+                path.open("rb").close()
+            except OSError as error:
+                raise InputError(
+                    f"cluster.{name}: {path} cannot be read ({error.strerror}); check the path."
+                ) from None

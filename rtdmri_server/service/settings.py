@@ -32,6 +32,13 @@ def is_local(bind: str) -> bool:
         return host in ("localhost", "lo")
 
 
+def _has_port(address: str) -> bool:
+    try:
+        return split_address(address)[1] > 0
+    except ValueError:
+        return False
+
+
 def _check_address(address: str) -> str:
     split_address(address)
     return address
@@ -110,7 +117,7 @@ class ClusterSettings(Section):
     @model_validator(mode="after")
     def _tls_is_whole(self) -> Self:
         scheme, _, address = (self.scheduler or "").partition("://")
-        if self.scheduler and not (scheme in ("tcp", "tls") and ADDRESS.fullmatch(address)):
+        if self.scheduler and not (scheme in ("tcp", "tls") and _has_port(address)):
             raise ValueError("cluster.scheduler must be tcp://host:port or tls://host:port")
         if {bool(path) for path in (self.tls_ca, self.tls_cert, self.tls_key)} != {scheme == "tls"}:
             raise ValueError(

@@ -110,6 +110,13 @@ def test_a_bad_file_is_named_with_its_flaw(file, complaint, content, words):
         (["--set", "ingest.bind=tcp://*:1"], "security.insecure"),
         (["--set", "tracking.enabled=true", "--set", "tracking.include=absent.nii"], "absent.nii"),
         (["--set", "security.secret_key=absent", "--set", "security.clients=x"], "absent"),
+        (["--set", "console.bind=0.0.0.0:8550"], "set console.token"),
+        (["--set", "cluster.scheduler=tcp://127.0.0.1:87860"], "cluster.scheduler must be"),
+        (
+            ["--set=cluster.scheduler=tls://127.0.0.1:8786"]
+            + [f"--set=cluster.tls_{name}=absent.pem" for name in ("ca", "cert", "key")],
+            "cluster.tls_ca: absent.pem cannot be read",
+        ),
         (["--config", "absent.toml"], "absent.toml cannot be read"),
     ],
 )
@@ -127,7 +134,7 @@ def test_variables_that_are_no_setting(rtdmri, complaint, monkeypatch, caplog):
 
 
 def test_check_config_prints_a_settings_file_without_the_token(rtdmri, file):
-    assignments = ['state_dir=/a "b"\\é', "console.hosts=x,y"]
+    assignments = ['state_dir=/a "b"\\é', "console.hosts=x,y", "denoise.window=3,3,1"]
     expected = load_settings(file(SAMPLE), assignments)
     flags = [f"--set={item}" for item in [*assignments, "console.token=hunter2"]]
     printed = rtdmri("check-config", "--config", file(SAMPLE), *flags).out
