@@ -26,6 +26,7 @@ from rtdmri_server.cli.options import (
 from rtdmri_server.cli.terminal import tidy_on_sigterm
 from rtdmri_server.service.logs import configure_logging
 from rtdmri_server.service.settings import LogSettings, is_local, split_address
+from rtdmri_server.service.sockets import cannot_listen
 from rtdmri_simulator.bridges.state import claim
 from rtdmri_simulator.recording import InputError
 
@@ -199,9 +200,7 @@ def _listening(bind: str) -> Iterator[tuple[str, int]]:
     try:
         yield "0.0.0.0" if host == "*" else host, port
     except OSError as error:
-        raise InputError(
-            f"--bind {bind} cannot be listened on ({error.strerror}); give another address."
-        ) from None
+        raise typer.TyperException(str(cannot_listen("--bind", bind, error))) from None
 
 
 @contextmanager

@@ -70,7 +70,7 @@ class Sockets:
 
 
 def cannot_listen(setting: str, address: str, error: zmq.ZMQError | OSError) -> StartError:
-    cause = str(error.strerror).partition(" (addr=")[0]
+    cause = str(error.strerror).partition(" (")[0]  # pyzmq and Python both add the address
     return StartError(f"cannot listen on {address}: {cause}; free it or change {setting}")
 
 
