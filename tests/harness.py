@@ -26,24 +26,18 @@ import numpy as np
 from prometheus_client.parser import text_string_to_metric_families
 
 from rtdmri_protocol import Sender, Status, Subscriber
-from rtdmri_server.service.settings import Settings
+from rtdmri_server.service.settings import FREE_PORTS, Settings
 
 RTDMRI = (sys.executable, "-m", "rtdmri_server.cli.main")
 TIMEOUT_S = 240
 PLAIN = {"denoise.method": "none", "tensor.weighting": "ols", "quality.correct": False}
-ANY_PORTS = {
-    "ingest.bind": "tcp://127.0.0.1:0",
-    "publish.bind": "tcp://127.0.0.1:0",
-    "console.bind": "127.0.0.1:0",
-    "metrics.bind": "127.0.0.1:0",
-}
 NO_RESERVE = {"reserve_mb": 0}
 
 
 def make_settings(state_dir, overrides=None):
     """Settings with free ports. `overrides` maps dotted keys to values."""
     tree = {"state_dir": state_dir}
-    for key, value in (ANY_PORTS | NO_RESERVE | (overrides or {})).items():
+    for key, value in (FREE_PORTS | NO_RESERVE | (overrides or {})).items():
         *sections, name = key.split(".")
         (tree.setdefault(sections[0], {}) if sections else tree)[name] = value
     return Settings.model_validate(tree)

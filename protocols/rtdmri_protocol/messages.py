@@ -11,6 +11,8 @@ from rtdmri_protocol.limits import MAX_B, MAX_SIDE, MAX_VOLUMES, MAX_VOXELS
 
 PROTOCOL_VERSION = 1
 UNIT_TOLERANCE = 0.01
+# Scanners report up to 65 s/mm² for a baseline, from its imaging gradients; shells start at 100.
+BASELINE_B = 75.0
 
 Kind = Literal["baseline", "weighted", "derived"]
 PixelType = Literal["uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64"]

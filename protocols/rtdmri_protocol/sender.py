@@ -18,9 +18,8 @@ from rtdmri_protocol.connection import Connection
 from rtdmri_protocol.errors import Code, Refused, Unreachable
 from rtdmri_protocol.keys import Keys
 from rtdmri_protocol.limits import MAX_FRAME_BYTES
-from rtdmri_protocol.messages import Ack, Begin, Encoding, End, Error, Kind, Volume
+from rtdmri_protocol.messages import BASELINE_B, Ack, Begin, Encoding, End, Error, Kind, Volume
 
-BASELINE_B = 75.0
 FIRST_WAIT_S = 3.0
 LONGEST_WAIT_S = 60.0
 RECONNECT_PAUSE_S = 0.05

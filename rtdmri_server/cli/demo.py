@@ -12,10 +12,10 @@ from typing import Annotated
 import typer
 
 from rtdmri_server.cli import feeding, options
-from rtdmri_server.cli.private_server import FREE_PORTS, private_settings, process, started
+from rtdmri_server.cli.private_server import private_settings, process, started
 from rtdmri_server.cli.progress import check_delivered
 from rtdmri_server.cli.terminal import tidy_on_sigterm
-from rtdmri_server.service.settings import Settings, split_address
+from rtdmri_server.service.settings import FREE_PORTS, Settings, split_address
 
 
 def demo(

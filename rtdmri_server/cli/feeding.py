@@ -29,8 +29,8 @@ Input = Annotated[
     str,
     typer.Argument(
         metavar="INPUT",
-        help="A NIfTI file, a DICOM file or folder, a journal, or a phantom: head, reference or "
-        "crossing, with options as in head:voxel=3,snr=15.",
+        help="A NIfTI file, whose table is looked for beside it; a DICOM file or folder; a "
+        "journal; or a phantom: head, reference or crossing, as in head:voxel=3,snr=15.",
     ),
 ]
 First = Annotated[

@@ -10,7 +10,7 @@ import typer
 from rtdmri_protocol.limits import MAX_B
 from rtdmri_server.cli.gradients_files import Format, planned_files, write_files
 from rtdmri_server.cli.gradients_report import plot, summary
-from rtdmri_server.cli.options import Bvecs, Grad
+from rtdmri_server.cli.options import Bvals, Bvecs, Grad
 from rtdmri_server.quality import schemes
 from rtdmri_server.quality.directions import BASELINE_B, plan_warning, shell_numbers
 from rtdmri_simulator.readers.kinds import fsl_axes
@@ -28,10 +28,6 @@ Table = Annotated[
     typer.Argument(
         metavar="[TABLE]", help="A .bvec or .bval with its twin beside it, or one file."
     ),
-]
-Bvals = Annotated[
-    Path | None,
-    typer.Option(metavar="FILE", help="FSL b-values; for a Siemens vector set, its highest b."),
 ]
 Out = Annotated[
     Path, typer.Option(metavar="STEM", help="Where to write; each format adds its extension.")

@@ -29,11 +29,13 @@ ServerKey = Annotated[
 
 Bvals = Annotated[
     Path | None,
-    typer.Option("--bvals", metavar="FILE", help="FSL b-values, if not beside the image."),
+    typer.Option(
+        "--bvals", metavar="FILE", help="FSL b-values; for a Siemens vector set, its highest b."
+    ),
 ]
 Bvecs = Annotated[
     Path | None,
-    typer.Option("--bvecs", metavar="FILE", help="FSL directions, if not beside the image."),
+    typer.Option("--bvecs", metavar="FILE", help="FSL directions."),
 ]
 Grad = Annotated[
     Path | None,

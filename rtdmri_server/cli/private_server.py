@@ -19,12 +19,6 @@ from rtdmri_server.service.settings import Settings
 from rtdmri_simulator.recording import InputError
 from rtdmri_simulator.replay import Replay
 
-FREE_PORTS = {
-    "ingest.bind": "tcp://127.0.0.1:0",
-    "publish.bind": "tcp://127.0.0.1:0",
-    "console.bind": "127.0.0.1:0",
-    "metrics.bind": "127.0.0.1:0",
-}
 VANISHED_AFTER_S = 5.0
 PATIENCE_S = 60.0
 NEVER_S = 86_400.0

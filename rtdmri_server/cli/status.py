@@ -10,9 +10,8 @@ from rtdmri_protocol import Figures, Status, Subscriber, Unreachable
 from rtdmri_server.cli import options
 from rtdmri_server.cli.configuration import load_settings
 from rtdmri_server.cli.terminal import printable
+from rtdmri_server.service.settings import from_this_machine
 from rtdmri_simulator.recording import InputError
-
-WILDCARDS = {"//*:": "//127.0.0.1:", "//0.0.0.0:": "//127.0.0.1:", "//[::]:": "//[::1]:"}
 
 
 def status(
@@ -34,9 +33,7 @@ def status(
     as_json: Annotated[bool, typer.Option("--json", help="Print the status as JSON.")] = False,
 ) -> None:
     """Show what a server is doing. Exits 1 if it does not answer or reports a problem."""
-    endpoint = endpoint or load_settings(config, assignments).publish.bind
-    for wildcard, loopback in WILDCARDS.items():
-        endpoint = endpoint.replace(wildcard, loopback)
+    endpoint = from_this_machine(endpoint or load_settings(config, assignments).publish.bind)
     keys = options.load_keys(key, server_key)
     try:
         subscriber = Subscriber(endpoint, ["metrics", "status"], keys)

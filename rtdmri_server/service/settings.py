@@ -11,6 +11,13 @@ from pydantic import AfterValidator, Field, model_validator
 from rtdmri_server.engine.settings import EngineSettings, Section
 
 ADDRESS = re.compile(r"(?P<host>\[[0-9A-Fa-f:.]+\]|[\w.*-]+):(?P<port>[0-9]{1,5}|\*)")
+FREE_PORTS = {
+    "ingest.bind": "tcp://127.0.0.1:0",
+    "publish.bind": "tcp://127.0.0.1:0",
+    "console.bind": "127.0.0.1:0",
+    "metrics.bind": "127.0.0.1:0",
+}
+WILDCARDS = {"//*:": "//127.0.0.1:", "//0.0.0.0:": "//127.0.0.1:", "//[::]:": "//[::1]:"}
 
 
 def split_address(address: str) -> tuple[str, int]:
@@ -30,6 +37,13 @@ def is_local(bind: str) -> bool:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host in ("localhost", "lo")
+
+
+def from_this_machine(endpoint: str) -> str:
+    """Where a client beside the server reaches an endpoint, which may be on every interface."""
+    for wildcard, loopback in WILDCARDS.items():
+        endpoint = endpoint.replace(wildcard, loopback)
+    return endpoint
 
 
 def _has_port(address: str) -> bool:

@@ -13,7 +13,7 @@ from rtdmri_protocol import Keys
 from rtdmri_server.service.errors import StartError
 from rtdmri_server.service.metrics import Metrics
 from rtdmri_server.service.security import check_keys
-from rtdmri_server.service.settings import SecuritySettings, split_address
+from rtdmri_server.service.settings import SecuritySettings, from_this_machine, split_address
 
 log = structlog.get_logger()
 
@@ -75,9 +75,7 @@ def cannot_listen(setting: str, address: str, error: zmq.ZMQError | OSError) -> 
 
 
 def endpoint_of(socket: zmq.SyncSocket) -> str:
-    """Where a client on this machine reaches a bound socket."""
-    endpoint = socket.get_string(zmq.LAST_ENDPOINT)
-    return endpoint.replace("//0.0.0.0:", "//127.0.0.1:").replace("//[::]:", "//[::1]:")
+    return from_this_machine(socket.get_string(zmq.LAST_ENDPOINT))
 
 
 def _bindable(endpoint: str) -> str:

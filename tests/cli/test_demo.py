@@ -4,11 +4,11 @@ import subprocess
 import sys
 
 from rtdmri_server.cli.demo import on_free_ports
-from rtdmri_server.service.settings import ConsoleSettings, MetricsSettings, Settings
+from rtdmri_server.service.settings import FREE_PORTS, ConsoleSettings, MetricsSettings, Settings
 from tests import harness
 
 HEAD = "head:voxel=6,directions=8"
-ON_ANY_PORTS = [f"--set={key}={value}" for key, value in harness.ANY_PORTS.items()]
+ON_ANY_PORTS = [f"--set={key}={value}" for key, value in FREE_PORTS.items()]
 
 
 def test_the_demo_shows_figures_and_tracks(rtdmri, tmp_path, monkeypatch):

@@ -12,6 +12,7 @@ import pytest
 from rtdmri_protocol import Sender, Subscriber
 from rtdmri_server.cli.main import execute
 from rtdmri_server.jit.compile import CACHE_FOLDER
+from rtdmri_server.service.settings import FREE_PORTS
 from tests import harness
 from tests.harness import TIMEOUT_S, Daemon, begin, get, results, send, send_volume, summary
 from tests.resources import ROOT, tool
@@ -103,7 +104,7 @@ def test_a_crash_in_a_kernel_is_no_loop_and_the_clients_carry_on(tmp_path, recor
 
 
 def test_bad_settings_exit_2_and_a_taken_state_dir_exits_1(server, tmp_path, capsys):
-    ports = [word for pair in harness.ANY_PORTS.items() for word in ("--set", "=".join(pair))]
+    ports = [word for pair in FREE_PORTS.items() for word in ("--set", "=".join(pair))]
     command = ["serve", *ports, "--set", f"state_dir={server.store.root}"]
     assert execute(command) == 1
     assert "another rtdmri is using state_dir" in capsys.readouterr().err

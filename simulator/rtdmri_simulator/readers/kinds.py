@@ -3,10 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtdmri_protocol.messages import Encoding
+from rtdmri_protocol.messages import BASELINE_B, Encoding
 
-# Scanners report up to 65 s/mm² for a baseline, from its imaging gradients; shells start at 100.
-BASELINE_B = 75.0
 ZERO_LENGTH = 1e-3
 LPS_TO_RAS = np.array([-1.0, -1.0, 1.0])
 

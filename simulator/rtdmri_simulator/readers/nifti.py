@@ -14,8 +14,8 @@ from nibabel.filebasedimages import ImageFileError
 from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation, ornt_transform
 from nibabel.spatialimages import HeaderDataError
 
-from rtdmri_protocol.messages import PixelType
-from rtdmri_simulator.readers.kinds import BASELINE_B, is_brighter
+from rtdmri_protocol.messages import BASELINE_B, PixelType
+from rtdmri_simulator.readers.kinds import is_brighter
 from rtdmri_simulator.readers.tables import PathLike, Table, beside, table_for
 from rtdmri_simulator.readers.text import read_text
 from rtdmri_simulator.recording import InputError, Recording

@@ -10,9 +10,9 @@ from typing import Literal
 import numpy as np
 
 from rtdmri_protocol.limits import MAX_B
-from rtdmri_protocol.messages import Encoding
+from rtdmri_protocol.messages import BASELINE_B, Encoding
 from rtdmri_simulator.readers.dvs import is_vector_set, parse_vector_set
-from rtdmri_simulator.readers.kinds import BASELINE_B, ZERO_LENGTH, encoding, fsl_axes
+from rtdmri_simulator.readers.kinds import ZERO_LENGTH, encoding, fsl_axes
 from rtdmri_simulator.readers.text import Grid, read_grid, read_text
 from rtdmri_simulator.recording import InputError
 

@@ -12,9 +12,9 @@ import nibabel as nib
 import numpy as np
 from nibabel.spatialimages import HeaderDataError
 
-from rtdmri_protocol.messages import Encoding
+from rtdmri_protocol.messages import BASELINE_B, Encoding
 from rtdmri_simulator.readers.dicom.grouping import FileSet
-from rtdmri_simulator.readers.kinds import BASELINE_B, encoding, fsl_axes, is_brighter, same_grid
+from rtdmri_simulator.readers.kinds import encoding, fsl_axes, is_brighter, same_grid
 from rtdmri_simulator.readers.nifti import stored_pixels
 from rtdmri_simulator.recording import InputError
 

@@ -13,8 +13,8 @@ from pydicom.dataelem import RawDataElement
 from pydicom.multival import MultiValue
 
 from rtdmri_protocol.limits import MAX_B
+from rtdmri_protocol.messages import BASELINE_B
 from rtdmri_simulator.readers.dicom.vendors import Facts, facts, item, number, numbers
-from rtdmri_simulator.readers.kinds import BASELINE_B
 
 _IN_MEMORY_BYTES = 4 << 20
 _PIXEL_DATA = 0x7FE00010

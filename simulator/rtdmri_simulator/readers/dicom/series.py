@@ -8,11 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from rtdmri_protocol.messages import Encoding
+from rtdmri_protocol.messages import BASELINE_B, Encoding
 from rtdmri_simulator.readers.dicom.conversion import Converted, Unconvertible, convert, unplaced
 from rtdmri_simulator.readers.dicom.grouping import FileSet, Grouper
 from rtdmri_simulator.readers.dicom.headers import Header, Incomplete, read_header
-from rtdmri_simulator.readers.kinds import BASELINE_B
 from rtdmri_simulator.readers.nifti import DEFAULT_TR_S
 from rtdmri_simulator.readers.tables import PathLike, read_table
 from rtdmri_simulator.recording import InputError, Recording
