@@ -11,6 +11,13 @@ from pydantic import AfterValidator, Field, model_validator
 from rtdmri_server.engine.settings import EngineSettings, Section
 
 ADDRESS = re.compile(r"(?P<host>\[[0-9A-Fa-f:.]+\]|[\w.*-]+):(?P<port>[0-9]{1,5}|\*)")
+FREE_PORTS = {
+    "ingest.bind": "tcp://127.0.0.1:0",
+    "publish.bind": "tcp://127.0.0.1:0",
+    "console.bind": "127.0.0.1:0",
+    "metrics.bind": "127.0.0.1:0",
+}
+WILDCARDS = {"//*:": "//127.0.0.1:", "//0.0.0.0:": "//127.0.0.1:", "//[::]:": "//[::1]:"}
 
 
 def split_address(address: str) -> tuple[str, int]:
@@ -30,6 +37,20 @@ def is_local(bind: str) -> bool:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host in ("localhost", "lo")
+
+
+def from_this_machine(endpoint: str) -> str:
+    """Where a client beside the server reaches an endpoint, which may be on every interface."""
+    for wildcard, loopback in WILDCARDS.items():
+        endpoint = endpoint.replace(wildcard, loopback)
+    return endpoint
+
+
+def _has_port(address: str) -> bool:
+    try:
+        return split_address(address)[1] > 0
+    except ValueError:
+        return False
 
 
 def _check_address(address: str) -> str:
@@ -110,7 +131,7 @@ class ClusterSettings(Section):
     @model_validator(mode="after")
     def _tls_is_whole(self) -> Self:
         scheme, _, address = (self.scheduler or "").partition("://")
-        if self.scheduler and not (scheme in ("tcp", "tls") and ADDRESS.fullmatch(address)):
+        if self.scheduler and not (scheme in ("tcp", "tls") and _has_port(address)):
             raise ValueError("cluster.scheduler must be tcp://host:port or tls://host:port")
         if {bool(path) for path in (self.tls_ca, self.tls_cert, self.tls_key)} != {scheme == "tls"}:
             raise ValueError(

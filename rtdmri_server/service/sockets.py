@@ -13,7 +13,7 @@ from rtdmri_protocol import Keys
 from rtdmri_server.service.errors import StartError
 from rtdmri_server.service.metrics import Metrics
 from rtdmri_server.service.security import check_keys
-from rtdmri_server.service.settings import SecuritySettings, split_address
+from rtdmri_server.service.settings import SecuritySettings, from_this_machine, split_address
 
 log = structlog.get_logger()
 
@@ -70,14 +70,12 @@ class Sockets:
 
 
 def cannot_listen(setting: str, address: str, error: zmq.ZMQError | OSError) -> StartError:
-    cause = str(error.strerror).partition(" (addr=")[0]
+    cause = str(error.strerror).partition(" (")[0]  # pyzmq and Python both add the address
     return StartError(f"cannot listen on {address}: {cause}; free it or change {setting}")
 
 
 def endpoint_of(socket: zmq.SyncSocket) -> str:
-    """Where a client on this machine reaches a bound socket."""
-    endpoint = socket.get_string(zmq.LAST_ENDPOINT)
-    return endpoint.replace("//0.0.0.0:", "//127.0.0.1:").replace("//[::]:", "//[::1]:")
+    return from_this_machine(socket.get_string(zmq.LAST_ENDPOINT))
 
 
 def _bindable(endpoint: str) -> str:

@@ -47,6 +47,9 @@ def test_set_overrides_the_environment_which_overrides_the_file(file, monkeypatc
         ("console.bind=[::1]:80", "[::1]:80"),
         ("console.hosts=a, b", ("a", "b")),
         ('console.hosts=["a,b"]', ("a,b",)),
+        ("console.hosts=7", ("7",)),
+        ("denoise.window=5, 5,1", (5, 5, 1)),
+        ("denoise.window=[5,5,1]", (5, 5, 1)),
         ("state_dir=2026", Path("2026")),
     ],
 )
@@ -77,6 +80,9 @@ def test_paths_in_a_file_start_at_its_folder(file, tmp_path):
         ("[noise]\nworkers = 2", "put workers above the first [section]"),
         ("[nosie]", "no setting 'nosie'"),
         ("workers = true", "workers is not true or false"),
+        ("denoise.window = [true, 5, 5]", "denoise.window is not true or false"),
+        ("denoise.window = [5, 5]", "denoise.window has too few values"),
+        ('security.clients = [""]', "security.clients is empty"),
         ("qball.order = 5", "qball.order should be a multiple of 2, not '5'"),
         ("noise.sigma = nan", "noise.sigma should be a finite number"),
         ('denoise.method = "best"', "'lmmse'"),
@@ -104,6 +110,13 @@ def test_a_bad_file_is_named_with_its_flaw(file, complaint, content, words):
         (["--set", "ingest.bind=tcp://*:1"], "security.insecure"),
         (["--set", "tracking.enabled=true", "--set", "tracking.include=absent.nii"], "absent.nii"),
         (["--set", "security.secret_key=absent", "--set", "security.clients=x"], "absent"),
+        (["--set", "console.bind=0.0.0.0:8550"], "set console.token"),
+        (["--set", "cluster.scheduler=tcp://127.0.0.1:87860"], "cluster.scheduler must be"),
+        (
+            ["--set=cluster.scheduler=tls://127.0.0.1:8786"]
+            + [f"--set=cluster.tls_{name}=absent.pem" for name in ("ca", "cert", "key")],
+            "cluster.tls_ca: absent.pem cannot be read",
+        ),
         (["--config", "absent.toml"], "absent.toml cannot be read"),
     ],
 )
@@ -121,7 +134,7 @@ def test_variables_that_are_no_setting(rtdmri, complaint, monkeypatch, caplog):
 
 
 def test_check_config_prints_a_settings_file_without_the_token(rtdmri, file):
-    assignments = ['state_dir=/a "b"\\é', "console.hosts=x,y"]
+    assignments = ['state_dir=/a "b"\\é', "console.hosts=x,y", "denoise.window=3,3,1"]
     expected = load_settings(file(SAMPLE), assignments)
     flags = [f"--set={item}" for item in [*assignments, "console.token=hunter2"]]
     printed = rtdmri("check-config", "--config", file(SAMPLE), *flags).out
