@@ -60,9 +60,8 @@ class Feed(Source):
         self._items: dict[str, Item] = {}
         self._held: dict[str, Item] = {}
         self._held_since: float | None = None
-        self._facts = self.facts
-        self._status = Status(state="starting", version="")
-        self._header: dict[str, object] = {}
+        self._status: dict[str, Any] = {}
+        self._new_facts = False
         self._figures: tuple[Figures, ...] = ()
         self._heard_at = self._volume_at = time.monotonic()
         self._stop = threading.Event()
@@ -99,21 +98,24 @@ class Feed(Source):
 
     def _is_due(self, last: Publication | None, held_since: float) -> bool:
         """A status follows the results that it reports, so after an idle one nothing is missing."""
-        idle = self._status.processed >= self._status.received
+        idle = self._status.get("processed", 0) >= self._status.get("received", 0)
         whole = last is not None and last.topic == "status" and idle
         return whole or time.monotonic() - held_since > HOLD_S
 
     def _show(self) -> None:
-        self._items, self.facts = self._items | self._held, self._facts
-        self._held, self._held_since = {}, None
+        self._items, self._held, self._held_since = self._items | self._held, {}, None
+        if self._new_facts:
+            self._new_facts = False
+            self.facts = _facts(Status.model_validate(self._status), self._figures)
         self._changed()
 
-    def _hold(self) -> None:
+    def _hold(self, new_facts: bool) -> None:
+        self._new_facts |= new_facts
         if self._held_since is None:
             self._held_since = time.monotonic()
 
     def _resting(self) -> set[str]:
-        if self._status.backlog < 2:
+        if self._status.get("backlog", 0) < 2:
             return set()
         since = time.monotonic() - REST_S
         return {topic for topic in COSTLY if topic in self._items and self._taken_at[topic] > since}
@@ -132,32 +134,29 @@ class Feed(Source):
     def _take(self, publication: Publication) -> None:
         if publication.topic == "status":
             self._take_status(publication.header)
-        elif publication.series != self._status.series:
+        elif publication.series != self._status.get("series"):
             return
         elif publication.topic == "history":
             self._figures = History.model_validate(publication.header).figures
-            self._facts = _facts(self._status, self._figures)
-            self._hold()
+            self._hold(new_facts=True)
         elif publication.index is not None:
             self._taken_at[publication.topic] = time.monotonic()
             self._held[publication.topic] = _item(publication, publication.index)
-            self._hold()
+            self._hold(new_facts=False)
 
     def _take_status(self, fields: dict[str, Any]) -> None:
         self._heard_at = time.monotonic()
         self._volume_at = self._heard_at - (fields.get("silent_s") or 0)
-        header = {key: value for key, value in fields.items() if key not in VOLATILE}
-        if header == self._header:
+        status = {key: value for key, value in fields.items() if key not in VOLATILE}
+        if status == self._status:
             return
-        status = Status.model_validate(fields)
-        new_scan = any(header.get(key) != self._header.get(key) for key in ("epoch", "scan"))
+        new_scan = any(status.get(key) != self._status.get(key) for key in ("epoch", "scan"))
         if new_scan:
             # A series id can be used again, so the only safe pictures are those asked for anew.
             self._subscribe(frozenset())
             self._figures = ()
-        self._header, self._status = header, status
-        self._facts = _facts(status, self._figures)
-        self._hold()
+        self._status = status
+        self._hold(new_facts=True)
         if new_scan:
             self._show()
 
