@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtdmri_protocol.messages import Vector, Volume
+from rtdmri_protocol.messages import Encoding, Vector, Volume
 
 MOST_BYTES, MOST_VOLUMES = 2**29, 256
 LARGEST_PIXEL = 1e30
@@ -47,7 +47,7 @@ class Entry:
         return self.measured() if self.corrected is None else self.corrected
 
 
-def unit_direction(header: Volume) -> Vector:
+def unit_direction(header: Encoding) -> Vector:
     x, y, z = header.direction
     length = float(np.linalg.norm(header.direction)) or 1.0
     return x / length, y / length, z / length

@@ -1,12 +1,13 @@
 """The maps after one volume. They stay packed as the slabs made them until someone asks."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtdmri_server.jit.blocks import unpack
+from rtdmri_server.jit.blocks import Blocks, scatter, unpack
 from rtdmri_server.models import harmonics, tensor_maps
 
 
@@ -28,8 +29,8 @@ class Maps:
     mask: np.ndarray
     """[k, j, i]."""
     raw: np.ndarray
-    inside: np.ndarray
-    """The mask, packed like the parts put end to end."""
+    blocks: Blocks
+    """Of the mask: those of the parts, put end to end."""
     parts: tuple[Part, ...]
     odf_model: str | None
     odf_order: int
@@ -63,24 +64,36 @@ class Maps:
         values = self._unpack(*self._places["odf"], np.int16)
         return values, self._unpack("odf_maps", 2, 1, np.float32)
 
-    def _unpack(self, source: str, first: int, count: int, dtype: type) -> np.ndarray:
-        values: np.ndarray = np.empty((np.count_nonzero(self.mask), count), dtype)
-        block = voxel = 0
-        for part in self.parts:
-            packed, start = getattr(part, source), first
-            if not isinstance(packed, np.ndarray):
-                packed, start = packed.components(first, count), 0
-            voxel += unpack(packed, self.inside[block:], start, values[voxel:])
-            block += len(packed)
-        return values if count > 1 else values[:, 0]
-
     def dense(self, name: str) -> np.ndarray:
         """Float32 [i, j, k(, c)], zero outside the mask but for `raw`. The mask is uint8."""
         if name == "raw":
             return self.raw.T.copy("F")
         if name == "mask":
             return self.mask.T.astype(np.uint8)
-        values = self.voxels(name)
-        image = np.zeros(self.mask.shape + values.shape[1:], np.float32)
-        image.reshape(-1, *values.shape[1:])[np.flatnonzero(self.mask)] = values
-        return image.swapaxes(0, 2)
+        source, first, count = self._places[name]
+        image = np.zeros((count, *self.mask.shape), np.float32)
+        if name == "odf":
+            image[:, self.mask] = self.voxels(name).T
+        else:
+            for packed, start, block in self._packed(source, first, count):
+                scatter(
+                    packed, self.blocks.inside[block:], self.blocks.origin[block:], start, image
+                )
+        return image.T if count > 1 else image[0].T
+
+    def _unpack(self, source: str, first: int, count: int, dtype: type) -> np.ndarray:
+        values: np.ndarray = np.empty((np.count_nonzero(self.mask), count), dtype)
+        voxel = 0
+        for packed, start, block in self._packed(source, first, count):
+            voxel += unpack(packed, self.blocks.inside[block:], start, values[voxel:])
+        return values if count > 1 else values[:, 0]
+
+    def _packed(self, source: str, first: int, count: int) -> Iterator[tuple[np.ndarray, int, int]]:
+        """For each part: an array, where in it these components start, and its first block."""
+        block = 0
+        for part in self.parts:
+            packed, start = getattr(part, source), first
+            if not isinstance(packed, np.ndarray):
+                packed, start = packed.components(first, count), 0
+            yield packed, start, block
+            block += len(packed)

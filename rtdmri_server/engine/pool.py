@@ -50,7 +50,9 @@ class Pool:
         return self.workers
 
     def map(self, function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
-        """Run on this machine's threads."""
+        """Run on this machine's threads; if that is only one, the caller's will do."""
+        if self.workers == 1:
+            return [function(item) for item in items]
         futures = [self._threads.submit(function, item) for item in items]
         wait(futures)  # So that none is still running when another's error is raised.
         return [future.result() for future in futures]

@@ -21,7 +21,7 @@ from rtdmri_server.engine.maps import Maps
 from rtdmri_server.engine.pool import Pool
 from rtdmri_server.engine.settings import EngineSettings
 from rtdmri_server.engine.stopwatch import Stopwatch
-from rtdmri_server.jit.blocks import cover
+from rtdmri_server.jit.blocks import Blocks, cover
 from rtdmri_server.models.shells import Choice, Shells
 from rtdmri_server.models.signal import Weighting
 from rtdmri_server.noise.level import NoiseLevel
@@ -41,7 +41,7 @@ class Update(NamedTuple):
 
 class Brain(NamedTuple):
     mask: np.ndarray
-    inside: np.ndarray
+    blocks: Blocks
     unit: float
     """The mean pixel value, by which images are divided to suit float32."""
     from_baseline: bool
@@ -70,6 +70,7 @@ class Scan:
         clock: Callable[[], float] = time.perf_counter,
     ) -> None:
         self._settings, self._pool, self._clock = settings, pool, clock
+        self._table = begin.table or ()
         self._affine = np.array(begin.affine)
         self._spacing_mm = tuple(np.linalg.norm(self._affine[:3, 2::-1], axis=0).tolist())
         self._given_mask = None if mask is None else np.ascontiguousarray(mask.T, bool)
@@ -103,7 +104,7 @@ class Scan:
         watch.lap("convert")
 
         new_brain = self._find_brain(raw, entry.baseline)
-        if not new_brain and not (self._fit and raw.max() > 0):
+        if not new_brain and not (self._fit and any(plane.max() > 0 for plane in raw)):
             return self._skip(header, watch)
         watch.lap("mask")
 
@@ -136,6 +137,13 @@ class Scan:
         watch.lap("figures")
         return Update(figures, self._maps, _with_slab_stages(watch.laps_s, reading.stage_s))
 
+    def look_ahead(self) -> None:
+        """While waiting: start on the volume that the table says is next. No result changes."""
+        index = self.figures[-1].index + 1 if self.figures else 0
+        if self._fit and index < len(self._table) and (row := self._table[index]).kind != "derived":
+            direction = np.array(history.unit_direction(row))
+            self._inspector.expect(row.b, direction, row.kind == "baseline")
+
     def close(self) -> None:
         if self._fit:
             self._fit.close()
@@ -156,9 +164,9 @@ class Scan:
         unit = float(np.maximum(image[mask], 0).mean(dtype=float)) if mask.any() else 0
         if unit < 1e-30:
             return False
-        self._brain = Brain(mask, cover(mask).inside, unit, baseline)
+        self._brain = Brain(mask, cover(mask), unit, baseline)
         correct = self._settings.quality.correct
-        self._inspector = Inspector(mask, self._affine, correct, self._pool.share)
+        self._inspector = Inspector(mask, self._affine, correct, self._pool.map)
         for earlier in self._history:
             self._log.revise(earlier.position, self._check(earlier, earlier.measured()), mask)
         return True
@@ -246,7 +254,7 @@ class Scan:
             self._affine,
             brain.mask,
             raw,
-            brain.inside,
+            brain.blocks,
             reading.parts,
             odf_model=qball.model if shell else None,
             odf_order=qball.order,

@@ -8,7 +8,7 @@ from rtdmri_server.engine.pool import Pool
 from rtdmri_server.engine.scan import Scan
 from rtdmri_server.engine.settings import EngineSettings
 from rtdmri_server.models.harmonics import hemisphere
-from rtdmri_server.quality import inspector
+from rtdmri_server.quality import inspector, table_check
 
 SHAPE = (24, 24, 24)
 
@@ -16,6 +16,7 @@ SHAPE = (24, 24, 24)
 def warm_up(settings: EngineSettings, pool: Pool) -> None:
     """Compile, or load from the cache, every kernel that these settings use."""
     inspector.warm_up()
+    table_check.warm_up()
     if settings.tracking.enabled:
         tracking.warm_up()
     random = np.random.default_rng(0)
@@ -37,6 +38,7 @@ def warm_up(settings: EngineSettings, pool: Pool) -> None:
             pixels = abs(random.normal(ball * (450 if b else 1000), 20)).astype(np.float32)
             maps = scan.update(header, pixels).maps
         assert maps is not None
+        maps.voxels("fa")
         maps.dense("fa")
         if maps.odf_model:
             maps.compact_odf()

@@ -36,7 +36,8 @@ def cover(mask: np.ndarray) -> Blocks:
     """The blocks of a mask [k, j, i]."""
     slices, rows, columns = mask.shape
     cells = np.pad(mask, [(0, 0), (0, 0), (0, -columns % WIDTH)]).reshape(slices, rows, -1, WIDTH)
-    occupied = cells.view(np.uint64).any(-1)
+    halves = cells.view(np.uint64)
+    occupied = (halves[..., 0] | halves[..., 1]) != 0
     places = np.argwhere(occupied)
     inside = aligned(len(places) + 1, 1, WIDTH)
     inside[:-1, 0] = cells[occupied]
@@ -70,3 +71,16 @@ def unpack(packed: np.ndarray, inside: np.ndarray, first: int, voxels: np.ndarra
                     voxels[voxel, component] = packed[index, first + component, lane]
                 voxel += 1
     return voxel
+
+
+@kernel
+def scatter(
+    packed: np.ndarray, inside: np.ndarray, origin: np.ndarray, first: int, image: np.ndarray
+) -> None:
+    """Set the mask's voxels of `image` [c, k, j, i] to the components from `first` on."""
+    for component in range(len(image)):
+        for index in range(len(packed)):
+            k, j, i = origin[index, 0], origin[index, 1], origin[index, 2]
+            for lane in range(min(WIDTH, image.shape[3] - i)):
+                value = packed[index, first + component, lane]
+                image[component, k, j, np.uintp(i + lane)] = value if inside[index, 0, lane] else 0

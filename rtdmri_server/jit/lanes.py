@@ -232,6 +232,23 @@ def block(_: Any, memory: Any, index: Any) -> Any:
     return (types.CPointer(_LANES)(memory, index), generate) if fits else None
 
 
+def _past_the_cache(builder: Any, vector: Any, element: Any, alignment: int) -> None:
+    place = builder.bitcast(element, vector.type.as_pointer())
+    written = builder.store(vector, place, align=alignment)
+    written.set_metadata("nontemporal", builder.module.add_metadata([ir.IntType(32)(1)]))
+
+
+@intrinsic
+def stream(_: Any, vectors: Any, component: Any, value: Any) -> Any:
+    """`vectors[component] = value` for a `block` that is not read soon, without fetching it."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        _past_the_cache(builder, values[2], builder.gep(values[0], [values[1]]), 4 * WIDTH)
+        return context.get_dummy_value()
+
+    return types.none(vectors, types.intp, _LANES), generate
+
+
 @intrinsic
 def store_shorts(_: Any, memory: Any, offset: Any, value: Any) -> Any:
     """Round into an `aligned` int16 array, past the cache: for output that is not read soon."""
@@ -239,11 +256,8 @@ def store_shorts(_: Any, memory: Any, offset: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         shorts = ir.VectorType(ir.IntType(16), WIDTH)
         whole = builder.fptosi(_llvm("rint")(builder, values[2]), _INTEGERS)
-        place = builder.bitcast(
-            _element(context, builder, signature.args, values), shorts.as_pointer()
-        )
-        written = builder.store(builder.trunc(whole, shorts), place, align=2 * WIDTH)
-        written.set_metadata("nontemporal", builder.module.add_metadata([ir.IntType(32)(1)]))
+        element = _element(context, builder, signature.args, values)
+        _past_the_cache(builder, builder.trunc(whole, shorts), element, 2 * WIDTH)
         return context.get_dummy_value()
 
     return (types.none(memory, offset, _LANES), generate) if memory.dtype == types.int16 else None

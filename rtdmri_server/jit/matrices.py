@@ -90,26 +90,37 @@ def invert(factor: Address, scale: Lanes, out: Address, size: int) -> None:
 
 
 @helper
-def complex_factor(real: Address, imaginary: Address, size: int) -> None:
-    """Replace a complex symmetric matrix by L and 1/D of LDLᵀ.
+def _complex_row(real: Address, imaginary: Address, i: int) -> None:
+    row_real, row_imaginary = local(LARGEST), local(LARGEST)
+    for j in range(i + 1):
+        a, b = real[at(i, j)], imaginary[at(i, j)]
+        for k in range(j):
+            c, d = real[at(j, k)], imaginary[at(j, k)]
+            a = a - row_real[k] * c + row_imaginary[k] * d
+            b = b - row_real[k] * d - row_imaginary[k] * c
+        if j < i:
+            row_real[j], row_imaginary[j] = a, b
+            c, d = real[at(j, j)], imaginary[at(j, j)]
+            real[at(i, j)], imaginary[at(i, j)] = a * c - b * d, a * d + b * c
+        else:
+            scale = 1 / (a * a + b * b)
+            real[at(i, i)], imaginary[at(i, i)] = a * scale, -b * scale
+
+
+@helper
+def complex_factor(real: Address, imaginary: Address) -> None:
+    """Replace a complex symmetric matrix of the LARGEST size by L and 1/D of LDLᵀ.
 
     No pivoting is needed when the real and the imaginary part are both definite.
     """
-    row_real, row_imaginary = local(LARGEST), local(LARGEST)
-    for i in range(size):
-        for j in range(i + 1):
-            a, b = real[at(i, j)], imaginary[at(i, j)]
-            for k in range(j):
-                c, d = real[at(j, k)], imaginary[at(j, k)]
-                a = a - row_real[k] * c + row_imaginary[k] * d
-                b = b - row_real[k] * d - row_imaginary[k] * c
-            if j < i:
-                row_real[j], row_imaginary[j] = a, b
-                c, d = real[at(j, j)], imaginary[at(j, j)]
-                real[at(i, j)], imaginary[at(i, j)] = a * c - b * d, a * d + b * c
-            else:
-                scale = 1 / (a * a + b * b)
-                real[at(i, i)], imaginary[at(i, i)] = a * scale, -b * scale
+    # As a loop this is too long for LLVM to unroll, and the matrix would stay in memory.
+    _complex_row(real, imaginary, 0)
+    _complex_row(real, imaginary, 1)
+    _complex_row(real, imaginary, 2)
+    _complex_row(real, imaginary, 3)
+    _complex_row(real, imaginary, 4)
+    _complex_row(real, imaginary, 5)
+    _complex_row(real, imaginary, 6)
 
 
 @helper

@@ -10,7 +10,7 @@ import numpy as np
 from rtdmri_server.jit.blocks import Blocks, allocate
 from rtdmri_server.jit.compile import kernel
 from rtdmri_server.jit.functions import clamp, exp, log
-from rtdmri_server.jit.lanes import block, local, maximum, splat, where
+from rtdmri_server.jit.lanes import block, local, maximum, prefetch, splat, where
 from rtdmri_server.jit.matrices import at, backward, dot, forward
 from rtdmri_server.models.anisotropy import fa_error, fa_gradient, factorise
 from rtdmri_server.models.kalman import Gain, SharedFilter, SharedGain
@@ -168,6 +168,8 @@ def _update(
     factor, x = local(TRIANGLE), local(SIZE)
     for index in range(len(state) - 1):
         sums, y, out = block(information, index), block(observation, index), block(state, index)
+        for i in range(TRIANGLE + SIZE):
+            prefetch(block(information, index + 3), i)
         for i in range(SIZE):
             weighted = y[1] * row[i]
             for j in range(i + 1):

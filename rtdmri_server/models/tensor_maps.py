@@ -12,8 +12,10 @@ from rtdmri_server.jit.lanes import (
     absolute,
     block,
     local,
+    prefetch,
     splat,
     sqrt,
+    stream,
     total,
     where,
 )
@@ -94,12 +96,14 @@ def read_maps(
     sums: np.ndarray,
 ) -> None:
     """Fill `maps`, in mm²/s, from block `starts[0]` on, and a row of `SUMS` for each slice."""
-    v1 = local(3)
+    v1, out = local(3), local(COMPONENTS)
     for k in range(len(starts) - 1):
         count = fa_sum = md_sum = fa_change = change = power = tissue_count = error_sum = splat(0)
         for index in range(starts[k], starts[k + 1]):
             x, brain = block(state, index), block(inside, index)[0]
-            out, old = block(maps, index - starts[0]), block(previous, index - starts[0])
+            old = block(previous, index - starts[0])
+            for i in (FA, TENSOR, TENSOR + 1, TENSOR + 2, TENSOR + 3, TENSOR + 4, TENSOR + 5):
+                prefetch(block(previous, index - starts[0] + 4), i)
             fa, md = fractional_anisotropy(x), x[5]
             xx, yy, zz = (
                 x[0] * _ROOT2 - x[1] * _ROOT6,
@@ -121,6 +125,8 @@ def read_maps(
                 out[TENSOR + i] = value
                 change += step * step * repeats
                 power += value * value * repeats
+            for i in range(COMPONENTS):
+                stream(block(maps, index - starts[0]), i, out[i])
             tissue = _tissue(out[MD], brain)
             count += brain
             fa_sum += fa * brain

@@ -84,6 +84,14 @@ def _row(packed: np.ndarray, blocks: Blocks, index: int, row: int) -> tuple[Addr
 
 
 @helper
+def _fetch_ahead(packed: np.ndarray, blocks: Blocks, index: int) -> None:
+    """The block that will enter the neighbourhood when it has moved on by a row."""
+    number = blocks.numbers[np.uint64(blocks.cell[index] + blocks.plane + 2 * blocks.row)]
+    for component in range(packed.shape[1]):
+        prefetch(block(packed, number), component)
+
+
+@helper
 def _neighbour(row: tuple[Address, ...], column: int, component: int) -> Lanes:
     if column == 0:
         return shifted(row[0][component], row[1][component], 15)
@@ -172,12 +180,15 @@ def _correct(
         # The arithmetic leaves gaps in the reads that are too long for the hardware to look past.
         for i in range(TRIANGLE):
             prefetch(block(information, index + 2), i)
+        for i in range(SIZE):
+            prefetch(block(correction, index + 2), i)
+        _fetch_ahead(state, blocks, index)
         scale = 1 / _gather(state, blocks, index, nearness, around)
         _moments(around, scale, 0, 5, mean, real)
         _moments(around, scale, 5, SIZE, mean, real)
         for i in range(TRIANGLE):
             real[i], imaginary[i] = real[i] * (1 / STRENGTH), -covariance[i]
-        complex_factor(real, imaginary, SIZE)
+        complex_factor(real, imaginary)
         imaginary_solve(real, imaginary, mean, SIZE)
         multiply(covariance, mean, moved, SIZE)
         for i in range(SIZE):
@@ -211,7 +222,10 @@ def _sharpen(
     blur = local(SIZE)
     for index in range(first, last):
         x, weights = block(state, index), splat(1e-30)
+        _fetch_ahead(state, blocks, index)
+        _fetch_ahead(correction, blocks, index)
         for i in range(SIZE):
+            prefetch(block(out, index + 4), i)
             blur[i] = splat(0)
         for number in range(9):
             states, deltas = (

@@ -100,6 +100,7 @@ class Inspector:
         self._sightings: dict[int, Sighting] = {}
         self._records: dict[int, _Record] = {}
         self._early: list[_Volume] | None = []
+        self._to_remember: list[tuple[_Volume, np.ndarray, np.ndarray]] = []
 
     def check(
         self,
@@ -115,9 +116,7 @@ class Inspector:
         """
         if self._empty:
             return Verdict(image, direction)
-        ordinal = len(self._records)
-        unit = np.asarray(direction, float)
-        contrast = Contrast(baseline, b, unit, unit * np.sqrt(b / 1000))
+        ordinal, contrast = len(self._records), Contrast.of(b, direction, baseline)
         volume = _Volume(ordinal, lambda: image, direction, contrast, self._cells.reduce(image))
         verdict = self._inspect(volume, self._records[ordinal - 1].pose if ordinal else STILL)
         if self._early is None:
@@ -131,6 +130,14 @@ class Inspector:
         if last:
             self._early = None
         return verdict
+
+    def expect(self, b: float, direction: np.ndarray, baseline: bool) -> None:
+        """Predict the next volume now, which spares `check` the time and changes no verdict."""
+        if self._empty or not self._records:
+            return
+        ordinal, contrast = len(self._records), Contrast.of(b, direction, baseline)
+        if prediction := self._predict(contrast, ordinal, self._records[ordinal - 1].pose):
+            _ = prediction.cells
 
     def _recheck(self, early: list[_Volume]) -> dict[int, Verdict]:
         """Judge early volumes again, each against all the others, and return the new verdicts."""
@@ -153,12 +160,12 @@ class Inspector:
     def _suspect(self, volume: _Volume) -> bool:
         """A quick look, without a new registration, at whether a volume needs a full one."""
         record = self._records[volume.ordinal]
-        prediction = self._predict(volume, record.pose)
+        prediction = self._predict(volume.contrast, volume.ordinal, record.pose)
         if prediction is None:
             return False
         if record.altered or size_mm(record.pose) > CORRECT_MM:
             return True
-        overlay = self._overlay(volume.reduced.cells, prediction.cells())
+        overlay = self._overlay(volume.reduced.cells, prediction.cells)
         findings = self._judge(volume, prediction, self._registration.hold(overlay, STILL))
         self._records[volume.ordinal] = replace(record, findings=findings, peers=prediction.peers)
         return bool(findings.bad.any())
@@ -166,14 +173,14 @@ class Inspector:
     def _inspect(self, volume: _Volume, start: np.ndarray) -> Verdict:
         """`start` is where the head was last seen."""
         n = volume.ordinal
-        prediction = self._predict(volume, start)
+        prediction = self._predict(volume.contrast, n, start)
         if prediction is None:
             findings = without_prediction(volume.reduced)
             pose = start
         elif prediction.same_kind:
             fit = self._register(volume, prediction, start)
             if np.degrees(np.linalg.norm(fit.pose[3:] - start[3:])) > TURNED_DEG:
-                prediction = self._predict(volume, fit.pose) or prediction
+                prediction = self._predict(volume.contrast, n, fit.pose) or prediction
                 fit = self._register(volume, prediction, fit.pose)
             findings = self._judge(volume, prediction, fit)
             pose = self._follow(volume, fit, prediction, start)
@@ -193,7 +200,7 @@ class Inspector:
             image = restore(image, findings, matrix, prediction, self._parallel)
         if applied.any() and not volume.contrast.baseline:
             direction = self._frame.in_head(volume.contrast.direction, applied)
-        self._remember(volume, image, direction)
+        self._to_remember.append((volume, image, direction))
 
         if not self._correct:
             image, direction = volume.image, volume.direction
@@ -232,14 +239,14 @@ class Inspector:
     def _overlay(self, observed: np.ndarray, predicted: np.ndarray) -> Overlay:
         return Overlay(self._cells, observed, predicted, self._predictor.trust)
 
-    def _predict(self, volume: _Volume, pose: np.ndarray) -> Prediction | None:
-        direction = self._frame.in_head(volume.contrast.direction, pose)
-        return self._predictor.predict(
-            replace(volume.contrast, direction=direction), volume.ordinal
-        )
+    def _predict(self, contrast: Contrast, ordinal: int, pose: np.ndarray) -> Prediction | None:
+        while self._to_remember:  # Only now, as the maps need not wait for it.
+            self._remember(*self._to_remember.pop())
+        direction = self._frame.in_head(contrast.direction, pose)
+        return self._predictor.predict(replace(contrast, direction=direction), ordinal)
 
     def _register(self, volume: _Volume, prediction: Prediction, start: np.ndarray) -> Fit:
-        overlay = self._overlay(volume.reduced.cells, prediction.cells())
+        overlay = self._overlay(volume.reduced.cells, prediction.cells)
         familiar = prediction.peers >= 3 or volume.contrast.baseline
         return self._registration.fit(overlay, start, volume.reduced.outline, familiar)
 
@@ -254,7 +261,7 @@ class Inspector:
                 aligned = resample(aligned, self._frame.in_voxels(to_matrix(pose)), self._parallel)
             if volume.contrast.baseline:
                 observed = cells.reduce(as_weighted(volume.image, aligned, other, cells.near))
-                overlay = self._overlay(observed.cells, prediction.cells())
+                overlay = self._overlay(observed.cells, prediction.cells)
             else:
                 observed = volume.reduced
                 predicted = cells.reduce(as_weighted(other, other, aligned, cells.near)).cells
@@ -266,7 +273,7 @@ class Inspector:
         if not volume.contrast.baseline:
             return fit
         # The change of contrast would hide a dim slice.
-        overlay = self._overlay(volume.reduced.cells, prediction.cells())
+        overlay = self._overlay(volume.reduced.cells, prediction.cells)
         return fit._replace(comparison=overlay.compare(warp(fit.parameters)))
 
     def _judge(self, volume: _Volume, prediction: Prediction, fit: Fit) -> Findings:

@@ -5,6 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import ndimage
 
+from rtdmri_server.jit.compile import kernel
+
 
 def _steps(radius_mm: float, spacing_mm: Sequence[float]) -> Iterator[tuple[list[int], bool]]:
     """One-voxel steps that add up to a rough ball: the axes of each, and whether it is a cube.
@@ -54,13 +56,29 @@ def main_parts(mask: np.ndarray, share: float) -> np.ndarray:
 def fill_holes(mask: np.ndarray, axis: int) -> np.ndarray:
     """Fill what is enclosed within each plane across `axis`, even if it is open to the next."""
     planes = np.moveaxis(mask, axis, 0)
-    structure = np.zeros((3, 3, 3), bool)
-    structure[1] = ndimage.generate_binary_structure(2, 1)
-    labels, count = ndimage.label(~planes, structure)
-    enclosed = np.ones(count + 1, bool)
-    for rim in (labels[:, 0], labels[:, -1], labels[:, :, 0], labels[:, :, -1]):
-        enclosed[rim] = False
-    return np.moveaxis(planes | enclosed.take(labels), 0, axis)
+    # The flood starts in a rim of background, and a rim of mask keeps it in the plane.
+    unreached = np.zeros(np.add(planes.shape, (0, 4, 4)), bool)
+    unreached[:, 1:-1, 1:-1] = True
+    np.logical_not(planes, out=unreached[:, 2:-2, 2:-2])
+    _flood(unreached.reshape(len(planes), -1), planes.shape[2] + 4)
+    return np.moveaxis(planes | unreached[:, 2:-2, 2:-2], 0, axis)
+
+
+@kernel
+def _flood(planes: np.ndarray, width: int) -> None:
+    """Clear what is connected to the second pixel of the second row, in each flattened plane."""
+    stack = np.empty(planes.shape[1], np.uintp)
+    for n in range(len(planes)):
+        plane, stack[0], depth = planes[n], width + 1, 1
+        plane[width + 1] = False
+        while depth:
+            depth -= 1
+            centre = np.intp(stack[depth])
+            for step in (-width, width, -1, 1):
+                pixel = np.uintp(centre + step)
+                if plane[pixel]:
+                    plane[pixel], stack[depth] = False, pixel
+                    depth += 1
 
 
 def bounding_box(mask: np.ndarray, margin: Sequence[int] = (0, 0, 0)) -> tuple[slice, ...]:

@@ -7,6 +7,7 @@ several shells, or none, need no special case.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -29,6 +30,11 @@ class Contrast:
     b: float
     direction: np.ndarray
     gradient: np.ndarray  # As the scanner played it, in units of that at b = 1000.
+
+    @classmethod
+    def of(cls, b: float, direction: np.ndarray, baseline: bool) -> "Contrast":
+        unit = np.asarray(direction, float)
+        return cls(baseline, b, unit, unit * np.sqrt(b / 1000))
 
     def shares_shell(self, other: "Contrast") -> bool:
         if self.baseline or other.baseline:
@@ -83,6 +89,7 @@ class Prediction:
     uncertainty: float  # Its expected error, over the spread of the signal across directions.
     same_kind: bool  # False if there were only baselines for a weighted volume, or the reverse.
 
+    @cached_property
     def cells(self) -> np.ndarray:
         """On the coarse grid, within its box."""
         out = np.zeros_like(self.sources[0].cells)
@@ -146,6 +153,7 @@ class Predictor:
         self._region = np.flatnonzero(region)
         self._changes = np.zeros(len(self._region), np.float32)
         self._pairs = 0
+        self._last: dict[tuple, Prediction | None] = {}
 
     def _update_trust(self, memory: Memory) -> None:
         peers = [m for m in self.memories.values() if m.contrast.shares_shell(memory.contrast)]
@@ -157,7 +165,7 @@ class Predictor:
 
     def remember(self, ordinal: int, memory: Memory) -> None:
         """When full, forget the older of the two volumes that are most alike."""
-        new = ordinal not in self.memories
+        new, self._last = ordinal not in self.memories, {}
         if new and not memory.contrast.baseline and self._pairs < TRUST_PAIRS:
             self._update_trust(memory)
         self.memories[ordinal] = memory
@@ -174,9 +182,19 @@ class Predictor:
 
     def forget(self, ordinal: int) -> None:
         self.memories.pop(ordinal, None)
+        self._last = {}
 
     def predict(self, contrast: Contrast, without: int) -> Prediction | None:
-        """From volumes of its kind, baseline or weighted; failing those, the mean of the rest."""
+        """From volumes of its kind, baseline or weighted; failing those, the mean of the rest.
+
+        The same question twice running has the same answer, so it can be asked ahead of time.
+        """
+        question = contrast.baseline, contrast.b, contrast.direction.tobytes(), without
+        if question not in self._last:
+            self._last = {question: self._predict(contrast, without)}
+        return self._last[question]
+
+    def _predict(self, contrast: Contrast, without: int) -> Prediction | None:
         others = [memory for n, memory in sorted(self.memories.items()) if n != without]
         sources = [memory for memory in others if memory.contrast.baseline == contrast.baseline]
         if not others:

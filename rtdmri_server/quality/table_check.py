@@ -10,6 +10,8 @@ from itertools import permutations, product
 
 import numpy as np
 
+from rtdmri_server.jit.compile import kernel
+
 _CANDIDATES = 20_000
 _SAMPLES = 2500
 _MIN_SAMPLES = 300
@@ -50,7 +52,8 @@ def check_table(v1: np.ndarray, fa: np.ndarray, mask: np.ndarray, affine: np.nda
     )
     if len(voxels) < _MIN_SAMPLES or (np.ptp(places, axis=0) * spacing).min() < _MIN_EXTENT_MM:
         return None
-    fibres = v1.reshape(-1, 3)[voxels]
+    components = np.ascontiguousarray(np.moveaxis(v1, -1, 0), np.float32).reshape(3, -1)
+    fibres = components[:, voxels].T
     if not np.linalg.eigvalsh(fibres.T @ fibres)[0] >= _MIN_SCATTER * len(voxels):
         return None
 
@@ -58,7 +61,10 @@ def check_table(v1: np.ndarray, fa: np.ndarray, mask: np.ndarray, affine: np.nda
     left, _, right = np.linalg.svd(linear / spacing)
     axes = left @ right * [-np.sign(np.linalg.det(linear)), 1, 1]
     changes = np.concatenate([axes @ _MATRICES @ axes.T, _MATRICES])
-    alignment, anisotropy = _scores(v1, fa, mask, voxels, to_voxels @ changes)
+    scores = np.empty((len(voxels), len(changes), 2), np.float32)
+    reaches = (to_voxels @ changes).astype(np.float32)
+    _score(components, np.multiply(fa, mask, dtype=np.float32, order="C"), voxels, reaches, scores)
+    alignment, anisotropy = scores.T.copy()
 
     blocks = (places - places.min(axis=0)) * _BLOCKS // (np.ptp(places, axis=0) + 1)
     blocks = np.ravel_multi_index(blocks.T, (_BLOCKS,) * 3)
@@ -94,18 +100,29 @@ def _sample(fa: np.ndarray, mask: np.ndarray, rim: np.ndarray) -> tuple[np.ndarr
     return voxels[chosen], places[chosen]
 
 
-def _scores(
-    v1: np.ndarray, fa: np.ndarray, mask: np.ndarray, voxels: np.ndarray, reaches: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """How like each sample the voxels ahead and behind it are, under each change: (changes, n)."""
-    rows, fibres = v1.reshape(-1, 3), v1.reshape(-1, 3)[voxels]
-    i, j, k = np.rint(np.einsum("cab,bn->acn", reaches, fibres.T.copy())).astype(np.intp)
-    shift = i + fa.shape[2] * (j + fa.shape[1] * k)
-    probes = np.stack([voxels + shift, voxels - shift])
-    anisotropy = np.minimum(fa.take(probes) / fa.take(voxels), 1) * mask.take(probes)
-    there = rows.take(probes, axis=0)
-    cosine = sum(there[..., axis] * fibres[:, axis] for axis in range(3))
-    return (anisotropy * np.square(np.square(cosine))).mean(axis=0), anisotropy.mean(axis=0)
+@kernel
+def _score(
+    v1: np.ndarray, fa: np.ndarray, voxels: np.ndarray, reaches: np.ndarray, out: np.ndarray
+) -> None:
+    """For each sample and change: how aligned, and how anisotropic, is what lies either way."""
+    strides, flat = (1, fa.shape[2], fa.shape[2] * fa.shape[1]), fa.ravel()
+    shifts = np.empty(len(reaches), np.intp)
+    for n, voxel in enumerate(voxels):
+        x, y, z, own = v1[0, voxel], v1[1, voxel], v1[2, voxel], flat[voxel]
+        for c in range(len(reaches)):
+            shifts[c] = 0
+            for a in range(3):
+                step = reaches[c, a, 0] * x + reaches[c, a, 1] * y + reaches[c, a, 2] * z
+                shifts[c] += int(np.rint(step)) * strides[a]
+        for c in range(len(reaches)):
+            aligned = alike = np.float32(0)
+            for sign in (-1, 1):
+                probe = np.uintp(min(max(voxel + sign * shifts[c], 0), len(flat) - 1))
+                share = min(flat[probe], own) / (own + own)
+                cosine = v1[0, probe] * x + v1[1, probe] * y + v1[2, probe] * z
+                aligned += share * (cosine * cosine) * (cosine * cosine)
+                alike += share
+            out[n, c, 0], out[n, c, 1] = aligned, alike
 
 
 def _lead(differences: np.ndarray, blocks: np.ndarray) -> float:
@@ -130,3 +147,10 @@ def _warning(change: int, axes: np.ndarray, frame: str) -> str:
         "The table was used as given, so fibre directions and streamlines are wrong; "
         "FA and MD are not affected."
     )
+
+
+def warm_up() -> None:
+    """Compile the kernel, on fibres that point anywhere."""
+    random, shape = np.random.default_rng(0), (16, 16, 16)
+    v1 = random.choice([-1, 1], (*shape, 3)) / np.sqrt(3)
+    check_table(v1, random.random(shape), np.ones(shape, bool), np.diag([6.0, 6, 6, 1]))

@@ -191,7 +191,7 @@ class Settings(EngineSettings):
         default_factory=usable_cores, ge=1, le=1024, description="Threads that process a volume"
     )
     reserve_mb: int = Field(
-        448,
+        544,
         ge=0,
         le=65536,
         description="MB of memory kept ready, so that first maps are on time",

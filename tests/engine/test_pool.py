@@ -40,9 +40,8 @@ def test_workers_that_are_all_busy_do_their_own_work(pool):
 
 def test_one_worker_means_one_thread():
     with contextlib.closing(Pool(1)) as pool:
-        assert set(pool.share(lambda _: threading.get_ident(), range(50))) == {
-            threading.get_ident()
-        }
+        threads = pool.share(lambda _: threading.get_ident(), range(50))
+    assert set(threads) == {threading.get_ident()}
 
 
 @pytest.mark.parametrize("in_helper", [False, True])

@@ -5,6 +5,8 @@ import pytest
 
 from rtdmri_protocol.messages import Encoding
 from rtdmri_server.engine.buffers import Recycler
+from rtdmri_server.quality.inspector import Inspector
+from rtdmri_server.quality.predictor import Predictor
 from rtdmri_simulator.faults import Dropout, Faults, Move
 from rtdmri_simulator.phantoms import Label, head, shell_table
 from rtdmri_simulator.readers.nifti import read_nifti
@@ -183,3 +185,24 @@ def test_a_flipped_axis_is_named_at_the_end_of_a_short_scan():
     ]
     scan, _ = finish(replace(recording, table=tuple(flipped)))
     assert [notice.index for notice in scan.notices if notice.code == "table_axes"] == [12]
+
+
+@pytest.mark.parametrize("b_factor", [1, 2], ids=["as planned", "another volume comes"])
+def test_looking_ahead_changes_no_bit(troubled, monkeypatch, b_factor):
+    expect = Inspector.expect
+    monkeypatch.setattr(Inspector, "expect", lambda self, b, *row: expect(self, b * b_factor, *row))
+    plain, maps = finish(troubled, quality={})
+    for scan, update in updates(troubled, quality={}):
+        scan.look_ahead()
+        fa = update.maps.dense("fa")
+    assert scan.figures == plain.figures
+    np.testing.assert_array_equal(fa, maps.dense("fa"))
+
+
+def test_a_volume_that_was_looked_for_needs_no_new_prediction(small, monkeypatch):
+    steps = updates(loaded(small), quality={})
+    for _ in range(9):
+        scan, _ = next(steps)
+    scan.look_ahead()
+    monkeypatch.setattr(Predictor, "_predict", lambda *_: pytest.fail("predicted again"))
+    assert next(steps)[1].figures.motion_mm < 0.5

@@ -4,6 +4,7 @@ import pytest
 from scipy import ndimage
 
 from rtdmri_server.quality.mask import brain_mask
+from rtdmri_server.quality.morphology import fill_holes
 from tests.resources import BRAINS, real_data
 
 SPACING = (3.0, 3.0, 3.0)
@@ -107,3 +108,12 @@ def test_the_simulated_head_is_masked_as_it_was_drawn(small_head):
     spacing = np.linalg.norm(small_head.affine[:3, 2::-1], axis=0)
     mask = brain_mask(small_head.recording.volumes[0].T, spacing, baseline=True)
     assert dice(mask, small_head.mask.T) > 0.97
+
+
+@pytest.mark.parametrize("axis", range(3))
+@pytest.mark.parametrize("shape", [(9, 23, 17), (1, 30, 2)])
+@pytest.mark.parametrize("share", [0, 0.4, 0.7, 1])
+def test_holes_are_filled_plane_by_plane_as_scipy_does(shape, axis, share):
+    mask = np.random.default_rng(0).random(shape) < share
+    planes = [ndimage.binary_fill_holes(plane) for plane in np.moveaxis(mask, axis, 0)]
+    np.testing.assert_array_equal(fill_holes(mask, axis), np.stack(planes, axis))

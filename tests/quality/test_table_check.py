@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
 
-from rtdmri_server.quality.table_check import check_table
+from rtdmri_server.quality.table_check import _score, check_table
 from rtdmri_simulator.phantoms import crossing, head
 from rtdmri_simulator.readers.nifti import read_nifti
 from tests.resources import BRAINS, real_data
@@ -99,3 +99,23 @@ def test_objects_unlike_a_brain_are_not_accused():
         assert check_table(field / size[..., None], size / size.max(), mask, affine) is None
     for inside in mask, ~mask:
         assert check_table(np.zeros((*mask.shape, 3)), np.zeros(mask.shape), inside, affine) is None
+
+
+def test_the_scores_are_those_of_the_voxels_ahead_and_behind():
+    random = np.random.default_rng(0)
+    fa, v1 = random.uniform(0.1, 1, (12, 13, 14)), random.normal(size=(3, 12, 13, 14))
+    v1 /= np.linalg.norm(v1, axis=0)
+    places = random.integers(4, 8, (3, 20))
+    reaches = 3 * np.linalg.qr(random.normal(size=(5, 3, 3)))[0]
+    found = np.empty((20, 5, 2), "f4")
+    voxels = np.ravel_multi_index(places, fa.shape)
+    _score(v1.reshape(3, -1).astype("f4"), fa.astype("f4"), voxels, reaches.astype("f4"), found)
+
+    for n, place in enumerate(places.T):
+        fibre = v1[:, *place]
+        for change, reach in enumerate(reaches):
+            step = np.rint(reach @ fibre).astype(int)[::-1]
+            ends = tuple(np.transpose([place + step, place - step]))
+            alike = np.minimum(fa[ends] / fa[*place], 1)
+            expected = np.mean(alike * (fibre @ v1[:, *ends]) ** 4), alike.mean()
+            np.testing.assert_allclose(found[n, change], expected, atol=1e-5)
