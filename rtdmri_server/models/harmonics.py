@@ -1,5 +1,7 @@
 """Real, even spherical harmonics in MRtrix3's basis, ordered by l and then by m from -l to l."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.special import sph_harm_y
 
@@ -22,6 +24,14 @@ def basis(directions: np.ndarray, order: int) -> np.ndarray:
     m = np.arange(count(order)) - degree * (degree + 1) // 2
     value = sph_harm_y(degree, np.abs(m), np.arctan2(np.hypot(x, y), z), np.arctan2(y, x))
     return np.where(m < 0, value.imag, value.real) * np.where(m == 0, 1, np.sqrt(2))
+
+
+@lru_cache(maxsize=8)
+def row(direction: tuple[float, float, float], order: int) -> np.ndarray:
+    """`basis` at one volume's direction, which every filter asks for in turn. Read-only."""
+    values = basis(np.array(direction), order)
+    values.flags.writeable = False
+    return values
 
 
 def hemisphere(points: int) -> np.ndarray:

@@ -76,7 +76,7 @@ class QballFilter:
             if self._kept:
                 self._refit(signal.variance)
             return
-        row = harmonics.basis(np.array(weighting.direction), self.order)
+        row = harmonics.row(weighting.direction, self.order)
         observed = signal.observed
         if self.model == "csa":
             lowest = 0.5 * signal.estimate if signal.floor_removed else np.float32(0)

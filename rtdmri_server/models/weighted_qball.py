@@ -46,7 +46,7 @@ class WeightedQball(QballFilter):
                 self._take(self._volumes[first : first + REFIT_BATCH])
             return
         self.count += 1
-        self._filter.gain.observe(harmonics.basis(np.array(weighting.direction), self.order))
+        self._filter.gain.observe(harmonics.row(weighting.direction, self.order))
         observed, estimate, variance = (
             image[:-1, 0].copy() for image in (signal.observed, signal.estimate, signal.variance)
         )

@@ -116,7 +116,7 @@ class Feedback(Lmmse):
             return row[:6] / [1, 1, 1, 1, 1, np.sqrt(3)]
         if self._driver == "csa":
             np.log(-np.log(y), out=y)
-        return harmonics.basis(np.array(weighting.direction), self._order)
+        return harmonics.row(weighting.direction, self._order)
 
 
 @kernel

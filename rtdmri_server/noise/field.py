@@ -1,5 +1,6 @@
 """σ² as a smooth function of position: few numbers, which a slab expands for its own voxels."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -52,11 +53,16 @@ class NoiseGrid:
         nodes = np.arange(self._shape[2])
         hats = 1 - abs(np.minimum(columns, nodes[-1]) - nodes[:, None])
         self._along_rows = np.maximum(hats, 0).astype(np.float32)
+        self._blurs = [
+            ndimage.gaussian_filter1d(np.eye(n), 0.8, mode="constant", radius=2)
+            for n in self._shape
+        ]
 
     def pool(self, values: np.ndarray) -> np.ndarray:
         """Local sums of a value per sample."""
-        sums = np.bincount(self._node, values, int(np.prod(self._shape))).reshape(self._shape)
-        return ndimage.gaussian_filter(sums, 0.8, mode="constant", radius=2)
+        sums = np.bincount(self._node, values, math.prod(self._shape)).reshape(self._shape)
+        along_k, along_j, along_i = self._blurs
+        return (along_k @ (along_j @ sums @ along_i).reshape(len(sums), -1)).reshape(sums.shape)
 
     def field(
         self, sigma: float, channels: float, sums: np.ndarray | float, counts: np.ndarray | float

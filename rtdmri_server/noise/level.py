@@ -5,6 +5,7 @@ So a filter of the Q-ball shell's harmonics takes over once it has residuals too
 any, the level comes from the air if that is noise, or else from the roughness of the image.
 """
 
+import statistics
 from collections import deque
 from collections.abc import Sequence
 
@@ -134,7 +135,7 @@ class NoiseLevel:
     def _harmonic_residual(self, measured: np.ndarray, weighting: Weighting) -> Residual | None:
         self._shell_b = self._shell_b or weighting.b
         # The last term takes up jitter in b.
-        row = harmonics.basis(np.array(weighting.direction), 8)
+        row = harmonics.row(weighting.direction, 8)
         row = np.append(row, weighting.b / self._shell_b - 1)
         gain = self._harmonic.filter.gain
         from_noise = 1 + float(row @ gain.noise @ row)
@@ -187,7 +188,7 @@ class NoiseLevel:
 
     @property
     def _measured(self) -> float:
-        return float(np.median(self._in_charge.levels))
+        return statistics.median(self._in_charge.levels)
 
     @property
     def sigma_source(self) -> str:

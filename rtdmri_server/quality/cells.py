@@ -107,7 +107,7 @@ class Cells:
         region[last:] |= region[last]
         self.box = bounding_box(region, (0, 2, 2))
         self.region = np.ascontiguousarray(region[self.box])
-        self.brain = np.ascontiguousarray(brain[self.box])
+        self._brain = np.flatnonzero(brain)
         corner = np.eye(4)
         corner[:3, 3] = [part.start for part in self.box]
         self.box_to_mm = self.to_mm @ corner
@@ -121,7 +121,7 @@ class Cells:
     def reduce(self, image: np.ndarray) -> Reduced:
         out = np.empty(self.shape, np.float32)
         roughness = _reduce(image, self._filters[0], self._filters[1], out)
-        scale = float(np.abs(out[self.box][self.brain]).mean(dtype=np.float64))
+        scale = float(np.abs(out.take(self._brain)).mean(dtype=np.float64))
         scale = min(scale, 1e30) if scale > 1e-25 else 1.0
         np.clip(out, -BRIGHTEST * scale, BRIGHTEST * scale, out=out)
         out /= scale

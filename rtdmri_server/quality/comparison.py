@@ -14,7 +14,7 @@ from rtdmri_server.quality.cells import Cells
 
 # The regressors, where P is the prediction at (k, j, i) mm and Pk, Pj, Pi its derivatives:
 # Pk, Pj, Pi | Pk·j, Pk·i | Pj·k, Pj·j, Pj·i | Pi·k, Pi·j, Pi·i | P·j, P·i, 1 | P | observed.
-SHIFTS, WARPS, ONE, PREDICTED, OBSERVED = 3, 11, 13, 14, 15
+WARPS, PREDICTED, OBSERVED = 11, 14, 15
 LEAST_CELLS = 4
 LEAST_SCATTER = 0.01  # Below this, in an image without noise, residuals are mere rounding.
 MARGIN = np.float32(0.3)  # How far beyond the outermost cells' centres a prediction still holds.

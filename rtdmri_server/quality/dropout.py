@@ -10,7 +10,13 @@ import numpy as np
 
 from rtdmri_server.quality.cells import Reduced
 from rtdmri_server.quality.comparison import LEAST_CELLS, Comparison
-from rtdmri_server.quality.outliers import NEIGHBOURHOOD, against_neighbours, spread, spread_of_best
+from rtdmri_server.quality.outliers import (
+    NEIGHBOURHOOD,
+    against_neighbours,
+    median,
+    spread,
+    spread_of_best,
+)
 from rtdmri_server.quality.predictor import Prediction
 from rtdmri_server.quality.spikes import find_spikes, texture
 
@@ -70,7 +76,7 @@ def find_bad_slices(
     if peers and min(floor, reduced.floor) > 0 and len(gains) >= NEIGHBOURHOOD:
         # The noise floor stays where it is when the brain's brightness changes with direction.
         air = np.clip(np.log(reduced.floor / floor), -2, 2)
-        usual = _usual(gains[signal >= np.median(signal)], expected)
+        usual = _usual(gains[signal >= median(signal)], expected)
         gains -= (1 - signal) * (air - usual)
         usual = _usual(gains, expected)
     off, local = gains - usual, against_neighbours(gains)
@@ -106,7 +112,7 @@ def _usual(gains: np.ndarray, expected: float) -> float:
     ordered = np.sort(gains)
     if len(gains) < NEIGHBOURHOOD:
         return float(ordered[np.abs(ordered - min(expected, ordered[-1])).argmin()])
-    return float(np.median(ordered[ordered >= ordered[int(0.7 * len(gains))] - 0.15]))
+    return median(ordered[ordered >= ordered[int(0.7 * len(gains))] - 0.15])
 
 
 def _dim(
@@ -172,5 +178,5 @@ def _level_if_lost(
         reach = np.abs([np.log(peer.level) - usual for peer in peers]).max()
         lost |= change < -max(LEAST_VOLUME_DIMMING, 3 * reach)
         lost |= change > max(LEAST_VOLUME_BRIGHTENING, 3 * reach)
-        lost |= scatter > max(WRECKED, 3 * np.median([peer.scatter for peer in peers[-3:]]))
+        lost |= scatter > max(WRECKED, 3 * median([peer.scatter for peer in peers[-3:]]))
     return float(np.exp(usual)) if lost else None

@@ -28,22 +28,29 @@ class Sighting(NamedTuple):
 
 
 def _eddy_share(
-    gradients: np.ndarray, values: np.ndarray, noise: np.ndarray, jolts: np.ndarray, prior: float
+    gradients: np.ndarray,
+    values: np.ndarray,
+    noise: np.ndarray,
+    jolts: np.ndarray,
+    priors: np.ndarray,
 ) -> np.ndarray:
-    """The part of a series of displacements that follows the gradient.
+    """The part of each row of displacements, one for each prior, that follows the gradient.
 
     The rest is noise and the head's position, a random walk whose steps are mostly nil. Their
     variances start from `jolts` and are learnt in a few rounds of reweighting. All are in mm².
     """
-    order = np.arange(len(values))
-    eddy = prior * (gradients @ gradients.T + LINGERING * DECAY ** np.abs(order[:, None] - order))
+    order = np.arange(len(gradients))
+    eddy = gradients @ gradients.T + LINGERING * (DECAY**order)[np.abs(order[:, None] - order)]
+    known = priors[:, None, None] * eddy
+    known[:, order, order] += noise
     earlier = np.minimum.outer(order, order)
     variances = jolts + 0.5 + 0.3 * np.diff(values, prepend=0) ** 2
     for _ in range(4):
-        weights = np.linalg.solve(eddy + np.cumsum(variances)[earlier] + np.diag(noise), values)
-        steps = variances * np.cumsum(weights[::-1])[::-1]
+        covariance = known + variances.cumsum(1).take(earlier, axis=1)
+        weights = np.linalg.solve(covariance, values[..., None])[..., 0]
+        steps = variances * weights[:, ::-1].cumsum(1)[:, ::-1]
         variances = jolts + CREEP_MM**2 + 2 * steps**2
-    return eddy @ weights
+    return priors[:, None] * (weights @ eddy)
 
 
 def _eddy_power(gradients: np.ndarray, strains: np.ndarray) -> np.ndarray:
@@ -79,9 +86,9 @@ def head_pose(sightings: dict[int, Sighting], ordinal: int) -> np.ndarray:
     jolts[0] = poses[0] @ poses[0]
     at = ordinals.index(ordinal)
     pose = poses[at].copy()
-    for axis, prior in (1, along_j + FAINT_MM**2), (2, along_i + FAINT_MM**2), (3, power[2] / 2):
-        noise = errors**2 + JITTER_MM**2 + 0.005 * prior
-        pose[axis] -= _eddy_share(gradients, poses[:, axis], noise, jolts, 1.5 * prior)[at]
+    priors = np.array([along_j + FAINT_MM**2, along_i + FAINT_MM**2, power[2] / 2])
+    noise = errors**2 + JITTER_MM**2 + 0.005 * priors[:, None]
+    pose[1:4] -= _eddy_share(gradients, poses[:, 1:4].T, noise, jolts, 1.5 * priors)[:, at]
     return pose / arcs
 
 

@@ -1,9 +1,16 @@
 """Robust statistics of a value per slice."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 NEIGHBOURHOOD = 5  # Fewer slices than this say nothing about each other.
 MAD_TO_SD = 1.4826
+
+
+def median(values: ArrayLike) -> float:
+    """As `np.median`, whose overhead is ten times the work for so few values."""
+    ordered = np.sort(values)
+    return float(ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
 
 
 def against_neighbours(values: np.ndarray) -> np.ndarray:
@@ -16,9 +23,9 @@ def against_neighbours(values: np.ndarray) -> np.ndarray:
 
 def spread(values: np.ndarray) -> np.ndarray:
     """A standard deviation about zero, from the median size down the first axis, without NaN."""
-    ordered = np.sort(np.abs(values), axis=0)
-    middle = np.isfinite(ordered).sum(axis=0, keepdims=True) // 2
-    return MAD_TO_SD * np.nan_to_num(np.take_along_axis(ordered, middle, axis=0)[0])
+    ordered = np.sort(np.abs(values).reshape(len(values), -1), axis=0)
+    middle = ordered[np.isfinite(ordered).sum(axis=0) // 2, np.arange(ordered.shape[1])]
+    return MAD_TO_SD * np.fmax(middle, 0).reshape(values.shape[1:])
 
 
 def spread_of_best(values: np.ndarray) -> float:

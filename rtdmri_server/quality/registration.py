@@ -20,6 +20,7 @@ from rtdmri_server.quality.comparison import (
     Overlay,
 )
 from rtdmri_server.quality.geometry import HEAD_RADIUS_MM, RIGID, compose, size_mm, to_matrix
+from rtdmri_server.quality.outliers import median
 
 STRAINS = 6  # Strains: the displacement along j per mm of k, j and i; then along i.
 CORRELATION = 6.0  # Cells whose residuals amount to one independent value, roughly.
@@ -75,20 +76,21 @@ def _normal_equations(comparison: Comparison) -> tuple[np.ndarray, np.ndarray]:
     gram, count = comparison.gram[seen], comparison.cells[seen]
     if not len(gram):
         return np.zeros((_DESIGN.shape[1],) * 2), np.zeros(_DESIGN.shape[1])
-    along = gram[:, PREDICTED] / gram[:, PREDICTED, PREDICTED, None]
+    products = gram[:, PREDICTED]
+    along = products / products[:, PREDICTED, None]
     gain = along[:, OBSERVED]
-    gram = gram - along[:, :, None] * gram[:, None, PREDICTED]
+    residual = gram[:, OBSERVED] - gain[:, None] * products
     # In units of the prediction, so that a dim or striped slice counts for little.
     variance = (
-        np.maximum(gram[:, OBSERVED, OBSERVED] / count, LEAST_SCATTER**2)
-        / np.maximum(gain, 1e-3) ** 2
+        np.maximum(residual[:, OBSERVED] / count, LEAST_SCATTER**2) / np.maximum(gain, 1e-3) ** 2
     )
-    usual = np.median(variance)
+    usual = median(variance)
     weight = np.minimum(1, 2 * usual / variance) / (CORRELATION * usual)
-    weight *= np.clip(gain / max(np.median(gain), 1e-3) / 0.8, 0, 1) ** 4
-    matrix = np.einsum("k,kab->ab", weight, gram[:, :PREDICTED, :PREDICTED])
-    vector = (weight / np.maximum(gain, 1e-3)) @ gram[:, :PREDICTED, OBSERVED]
-    return _DESIGN.T @ matrix @ _DESIGN, _DESIGN.T @ vector
+    weight *= np.clip(gain / max(median(gain), 1e-3) / 0.8, 0, 1) ** 4
+    matrix = (weight @ gram.reshape(len(gram), -1)).reshape(gram.shape[1:])
+    matrix -= along.T * weight @ products
+    vector = (weight / np.maximum(gain, 1e-3)) @ residual
+    return _DESIGN.T @ matrix[:PREDICTED, :PREDICTED] @ _DESIGN, _DESIGN.T @ vector[:PREDICTED]
 
 
 class Registration:

@@ -38,7 +38,7 @@ class Design:
         self.tensor_volumes += weighting.for_tensor
         if weighting.for_qball:
             self.qball_volumes += 1
-            self._harmonics.observe(harmonics.basis(np.array(weighting.direction), self._order))
+            self._harmonics.observe(harmonics.row(weighting.direction, self._order))
 
     def next_direction(self) -> tuple[float, float, float]:
         """The one that lowers the trace of P most: the tensor's at first, then the Q-ball's."""

@@ -103,6 +103,7 @@ class Job:
                 if not delivery.stored.result():
                     raise NotStored
                 self._publish(scan, update, delivery, tracking)
+                scan.look_ahead()
 
         result, journal_size = delivery
         services.board.post("finishing")
@@ -136,10 +137,13 @@ class Job:
         fresh = index not in series.progress.latency_s
         shown = fresh or delivery.ordinal == series.received - 1  # catching up is not news
         self._maps = update.maps or self._maps
+        handed = time.monotonic()
         if shown and self._maps:
-            services.publisher.offer(series_id, self._maps.index, topics.of_maps(self._maps))
+            handed = services.publisher.offer(
+                series_id, self._maps.index, topics.of_maps(self._maps)
+            )
         if fresh:
-            series.progress.note_latency(index, time.monotonic() - delivery.arrived)
+            series.progress.note_latency(index, handed - delivery.arrived)
 
         history = self._figures = list(scan.figures)
         self._notices, self._choices = list(scan.notices), scan.choices

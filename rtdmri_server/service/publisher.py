@@ -59,8 +59,11 @@ class Publisher:
         self._poller.register(bell.fileno(), zmq.POLLIN)
         self.loop = Loop("publish", self._step, bell.ring)
 
-    def offer(self, series: str, index: int, packers: Mapping[str, Packer]) -> None:
-        """Replace these topics' states. It returns at once, whatever the subscribers do."""
+    def offer(self, series: str, index: int, packers: Mapping[str, Packer]) -> float:
+        """Replace these topics' states, whatever the subscribers do.
+
+        Returns when that was, on the monotonic clock: the publisher may run before the caller does.
+        """
         with self._lock:
             for topic, pack in packers.items():
                 if topic in self._due and topic in self._wanted:
@@ -70,7 +73,9 @@ class Publisher:
                         self._metrics.publications_skipped.inc()
                 self._newest[topic] = self._state(topic, series, index, pack)
                 self._due.add(topic)
+            handed = time.monotonic()
         self._bell.ring()
+        return handed
 
     def forget(self) -> None:
         """Drop the last scan's results, so that nobody takes them for the next one's."""
