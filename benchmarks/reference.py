@@ -3,7 +3,7 @@
 import subprocess
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -97,9 +97,14 @@ class Feed:
         return figures.header["latency_s"]
 
 
-def in_turn(feeds: Sequence[Feed], volumes: int) -> np.ndarray:
-    """Each feed's median latency. Taking turns cancels drifts in the machine's own speed."""
-    return np.median([[feed.step() for feed in feeds] for _ in range(volumes)], axis=0)
+def in_turn(steps: Sequence[Callable[[], float]], volumes: int) -> np.ndarray:
+    """Each step's median latency. Taking turns cancels drifts in the machine's own speed."""
+
+    def alone(step: Callable[[], float]) -> float:
+        time.sleep(0.02)  # The last daemon is still publishing, and preparing for its next volume.
+        return step()
+
+    return np.median([[alone(step) for step in steps] for _ in range(volumes)], axis=0)
 
 
 def through_daemon(recording: Recording, settings: dict[str, Any] | None = None) -> Run:

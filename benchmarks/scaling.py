@@ -3,6 +3,7 @@
 import argparse
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
 
@@ -15,12 +16,17 @@ from tests import harness
 
 
 def workers(phantom: Phantom) -> list[bool]:
+    """Three scans' worth. Beside it, what two cores give to work that shares nothing at all."""
     recording = in_memory(phantom)
+    recording = subset(recording, np.arange(3 * len(recording.table)) % len(recording.table))
     with ExitStack() as stack:
-        feeds = [Feed(stack, recording, {"workers": n}) for n in (1, 2)]
-        one, two = in_turn(feeds, len(recording.table))
-    print(f"1 worker {1e3 * one:.1f} ms, 2 workers {1e3 * two:.1f} ms")
-    return [report("two workers, times as fast as one", one / two, least=1.6)]
+        one, two, *pair = (Feed(stack, recording, {"workers": n}) for n in (1, 2, 1, 1))
+        threads = stack.enter_context(ThreadPoolExecutor(2))
+        steps = one.step, two.step, lambda: np.mean(list(threads.map(Feed.step, pair)))
+        one_s, two_s, pair_s = in_turn(steps, len(recording.table))
+    print(f"1 worker {1e3 * one_s:.1f} ms, 2 workers {1e3 * two_s:.1f} ms")
+    print(f"Two one-worker daemons at once do {2 * one_s / pair_s:.2f} times the work of one")
+    return [report("two workers, times as fast as one", one_s / two_s, least=1.6)]
 
 
 def voxels(phantom: Phantom) -> list[bool]:
@@ -50,7 +56,7 @@ def volumes(phantom: Phantom) -> list[bool]:
         for feed, centre in zip(feeds, (10, 60, 600), strict=True):
             for _ in range(centre - 5):
                 feed.step()
-        first, second, last = in_turn(feeds, 11)
+        first, second, last = in_turn([feed.step for feed in feeds], 11)
     print("around volumes 10, 60 and 600, ms:", *np.round(1e3 * np.array([first, second, last]), 1))
     return [
         report("volume 60 over volume 10", second / first, most=1.1),
