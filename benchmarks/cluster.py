@@ -81,7 +81,7 @@ def project(volume: Volume, settings: EngineSettings, machines: int, threads: in
     spacing_mm = tuple(np.linalg.norm(maps.affine[:3, 2::-1], axis=0))
 
     def cut(count: int) -> tuple[int, int]:
-        plans = plan_slabs(maps.mask, spacing_mm, 1, settings, count, time.perf_counter)
+        plans = plan_slabs(maps.mask, spacing_mm, 1, settings, count)
         return max(cover(p.mask).starts[-1] for p in plans), sum(len(p.seen) for p in plans)
 
     (blocks, slices), (blocks_now, slices_now) = cut(machines * threads), cut(WORKERS)

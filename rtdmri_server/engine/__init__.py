@@ -1,1 +1,1 @@
-"""One scan: stages mapped over slabs on a worker pool. No sockets, files or clocks."""
+"""One scan: stages mapped over slabs on a worker pool. No sockets, files or deadlines."""

@@ -1,6 +1,5 @@
 """The filters of one scan, spread over slabs, for one mask and one choice of shells."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -29,9 +28,8 @@ class Fit:
         unit: float,
         settings: EngineSettings,
         pool: Pool,
-        clock: Callable[[], float],
     ) -> None:
-        self._plans = plan_slabs(mask, spacing_mm, unit, settings, pool.slab_count, clock)
+        self._plans = plan_slabs(mask, spacing_mm, unit, settings, pool.slab_count)
         self._slabs = pool.host(self._plans)
         self._borders: dict[int, np.ndarray] = {}
         self.design = Design(None if settings.qball.model == "none" else settings.qball.order)

@@ -4,8 +4,6 @@ The results depend on the settings and on the volumes in their order, and on not
 """
 
 import math
-import time
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -62,14 +60,9 @@ class Scan:
     _noise: NoiseLevel
 
     def __init__(
-        self,
-        begin: Begin,
-        settings: EngineSettings,
-        pool: Pool,
-        mask: np.ndarray | None = None,
-        clock: Callable[[], float] = time.perf_counter,
+        self, begin: Begin, settings: EngineSettings, pool: Pool, mask: np.ndarray | None = None
     ) -> None:
-        self._settings, self._pool, self._clock = settings, pool, clock
+        self._settings, self._pool = settings, pool
         self._table = begin.table or ()
         self._affine = np.array(begin.affine)
         self._spacing_mm = tuple(np.linalg.norm(self._affine[:3, 2::-1], axis=0).tolist())
@@ -96,7 +89,7 @@ class Scan:
 
     def update(self, header: Volume, pixels: np.ndarray) -> Update:
         """Take in one volume, whose pixels are indexed [i, j, k]."""
-        watch = Stopwatch(self._clock)
+        watch = Stopwatch()
         entry = Entry.of(header, pixels, len(self.figures))
         if header.kind == "derived":
             return self._skip(header, watch)
@@ -238,7 +231,7 @@ class Scan:
         if self._fit:
             self._fit.close()
         mask, unit = self._brain.mask, self._brain.unit
-        self._fit = Fit(mask, self._spacing_mm, unit, self._settings, self._pool, self._clock)
+        self._fit = Fit(mask, self._spacing_mm, unit, self._settings, self._pool)
         self._noise_used = self._noise_used[-1:]
         noise = self._noise.field()
         earlier = [entry for entry in self._history if entry is not newest]

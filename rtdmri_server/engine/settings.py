@@ -5,6 +5,7 @@ from typing import Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 Side = Literal[1, 3, 5, 7]
+MAX_INCLUDES = 62  # Each is a bit of a voxel's int64, beside the sign and one for exclusion.
 
 
 class Section(BaseModel):
@@ -81,7 +82,7 @@ class TrackingSettings(Section):
     max_length_mm: float = Field(200.0, gt=0, le=1000, description="Streamlines stop here")
     fa_threshold: float = Field(0.15, ge=0, le=1, description="Streamlines stop below this FA")
     include: tuple[str, ...] = Field(
-        (), max_length=62, description="NIfTI masks that a streamline must all visit"
+        (), max_length=MAX_INCLUDES, description="NIfTI masks that a streamline must all visit"
     )
     exclude: tuple[str, ...] = Field((), description="NIfTI masks that no streamline may visit")
     trk: bool = Field(False, description="Write tracts.trk beside tracts.tck")
@@ -90,7 +91,7 @@ class TrackingSettings(Section):
     def _lengths_in_order(self) -> Self:
         if self.min_length_mm > self.max_length_mm:
             raise ValueError(
-                f"min_length_mm ({self.min_length_mm:g}) is above max_length_mm "
+                f"tracking.min_length_mm ({self.min_length_mm:g}) is above tracking.max_length_mm "
                 f"({self.max_length_mm:g}), so no streamline would be kept; lower it"
             )
         return self

@@ -5,7 +5,6 @@ that of a few ghost slices itself, computed by the same instructions from the sa
 results do not depend on where the cuts are, and only images travel.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import pairwise
 
@@ -41,7 +40,6 @@ class SlabPlan:
     spacing_mm: tuple[float, ...]
     unit: float
     settings: EngineSettings
-    clock: Callable[[], float]
 
 
 @dataclass(frozen=True)
@@ -71,7 +69,6 @@ def plan_slabs(
     unit: float,
     settings: EngineSettings,
     workers: int,
-    clock: Callable[[], float],
 ) -> list[SlabPlan]:
     """Cut a mask [k, j, i] into a slab per worker, with equal numbers of blocks."""
     starts = cover(mask).starts
@@ -90,7 +87,7 @@ def plan_slabs(
     for first, stop in pairwise(cuts):
         held = widened(own := range(first, stop), ghosts)
         seen, inside = widened(held, halo), mask[held.start : held.stop]
-        plans.append(SlabPlan(own, held, seen, inside, spacing_mm, unit, settings, clock))
+        plans.append(SlabPlan(own, held, seen, inside, spacing_mm, unit, settings))
     return plans
 
 
@@ -126,7 +123,7 @@ class Slab:
 
     def step(self, job: Job) -> Result:
         """Take in one volume, and read the maps."""
-        plan, weighting, watch = self._plan, job.weighting, Stopwatch(self._plan.clock)
+        plan, weighting, watch = self._plan, job.weighting, Stopwatch()
         top = plan.held.start - self._window.radii[0]
         self._window.fill(job.image, plan.seen.start - top, plan.unit)
         noise = self._variance, self._channels

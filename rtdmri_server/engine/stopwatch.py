@@ -1,15 +1,15 @@
-"""Timing of consecutive stages, by a clock that the caller supplies."""
+"""Timing of consecutive stages."""
 
-from collections.abc import Callable
+import time
 
 
 class Stopwatch:
-    def __init__(self, clock: Callable[[], float]) -> None:
+    def __init__(self) -> None:
         self.laps_s: dict[str, float] = {}
-        self._clock, self._last = clock, clock()
+        self._last = time.perf_counter()
 
     def lap(self, stage: str) -> None:
         """Add the time since the last lap to a stage."""
-        now = self._clock()
+        now = time.perf_counter()
         self.laps_s[stage] = self.laps_s.get(stage, 0) + now - self._last
         self._last = now

@@ -8,7 +8,7 @@ from typing import Any, Literal, Protocol
 import numpy as np
 
 from rtdmri_server.engine.settings import TrackingSettings
-from rtdmri_server.fibres.field import MAX_INCLUDES, Field, region_bits
+from rtdmri_server.fibres.field import Field, region_bits
 from rtdmri_server.fibres.peaks import MAX_PEAKS, find_peaks
 from rtdmri_server.fibres.seeds import Seeds
 from rtdmri_server.fibres.sharpening import crossings, measure_response, single_fibre_voxels
@@ -134,8 +134,6 @@ class Tracker:
         include: Sequence[np.ndarray] = (),
         exclude: Sequence[np.ndarray] = (),
     ) -> None:
-        if len(include) > MAX_INCLUDES:
-            raise ValueError(f"tracking.include names more than {MAX_INCLUDES} regions.")
         for number, region in enumerate(include, 1):
             if not region.any():
                 raise ValueError(

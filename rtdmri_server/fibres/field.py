@@ -7,8 +7,6 @@ import numpy as np
 
 from rtdmri_server.jit.compile import kernel
 
-MAX_INCLUDES = 62
-
 # A row of `Field.fibres`: three unit vectors in scanner axes (or zeros), FA, and their heights.
 FA, HEIGHTS, COLUMNS = 9, 10, 13
 

@@ -11,7 +11,6 @@ import operator
 import signal
 import socket
 import sys
-import time
 from importlib.metadata import version
 from typing import get_args
 
@@ -183,7 +182,7 @@ def test_secrets_in_the_settings_stay_here(cluster, pool, tmp_path):
         return {type(o).__name__ for o in gc.get_objects() if "Settings" in type(o).__name__}
 
     settings = make_settings(tmp_path, {"console.token": "secret"})
-    fit = Fit(np.ones((8, 4, 4), bool), (2, 2, 2), 1, settings, pool, time.perf_counter)
+    fit = Fit(np.ones((8, 4, 4), bool), (2, 2, 2), 1, settings, pool)
     with cluster.client() as client:
         found = set().union(*client.run(kinds).values())
     fit.close()

@@ -54,7 +54,7 @@ def test_awkward_scans_give_sound_maps_and_the_same_bits_on_any_workers(awkward,
 def test_the_memory_estimate_covers_a_slab_without_doubling_it(choice):
     settings, mask = EngineSettings(**choice), np.ones((12, 24, 48), bool)
     image = np.random.default_rng(0).uniform(0.4, 0.6, mask.shape).astype(np.float32)
-    (plan,) = plan_slabs(mask, (2, 2, 2), 1, settings, 1, lambda: 0)
+    (plan,) = plan_slabs(mask, (2, 2, 2), 1, settings, 1)
     weightings = [Weighting(1, tuple(g), False, True, True) for g in uniform_directions(18)]
     weightings.insert(17, Weighting(0, (0, 0, 0), True, True, True))
     jobs = [Job(w, image, VoxelField(1e-3, 1e-3, 1e-3), {}, True) for w in weightings]
