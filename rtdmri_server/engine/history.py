@@ -19,8 +19,9 @@ class Entry:
     """Among the scan's figures."""
     direction: Vector
     """Of unit length or zero, and turned with the head if the volume was resampled."""
-    corrected: np.ndarray | None = None
     dropout_slices: tuple[int, ...] = ()
+    corrected: np.ndarray | None = None
+    """The whole image if it was resampled, or else its dropout slices alone."""
 
     @classmethod
     def of(cls, header: Volume, pixels: np.ndarray, position: int) -> "Entry":
@@ -43,8 +44,17 @@ class Entry:
             np.float32, copy=False
         )
 
+    def drop_correction(self) -> None:
+        self.corrected = None
+
     def image(self) -> np.ndarray:
-        return self.measured() if self.corrected is None else self.corrected
+        """As the models are to see it."""
+        if self.corrected is not None and len(self.corrected) == self.pixels.shape[2]:
+            return self.corrected
+        image = self.measured()
+        if self.corrected is not None:
+            image[list(self.dropout_slices)] = self.corrected
+        return image
 
 
 def unit_direction(header: Encoding) -> Vector:

@@ -167,7 +167,7 @@ class Scan:
     def _check(self, entry: Entry, image: np.ndarray) -> Verdict:
         direction = np.array(history.unit_direction(entry.header))
         verdict = self._inspector.check(
-            image, entry.header.b, direction, entry.baseline, entry.measured
+            image, entry.header.b, direction, entry.baseline, entry.measured, entry.drop_correction
         )
         self._apply(verdict, entry, untouched=verdict.image is image)
         for ordinal, revised in verdict.revised.items():
@@ -179,7 +179,8 @@ class Scan:
     def _apply(verdict: Verdict, entry: Entry, untouched: bool) -> None:
         x, y, z = map(float, verdict.direction)
         entry.direction, entry.dropout_slices = (x, y, z), verdict.dropout_slices
-        entry.corrected = None if untouched else verdict.image
+        slices = slice(None) if verdict.resampled else list(verdict.dropout_slices)
+        entry.corrected = None if untouched else verdict.image[slices]
 
     def _choose_shells(self, entry: Entry) -> bool:
         """Whether volumes that the filters have already seen now belong elsewhere."""

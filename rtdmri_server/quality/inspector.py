@@ -38,6 +38,7 @@ class Verdict:
     image: np.ndarray
     direction: np.ndarray
     dropout_slices: tuple[int, ...] = ()
+    resampled: bool = False
     translation_mm: Vector | None = None
     rotation_deg: Vector | None = None
     revised: dict[int, "Verdict"] = field(default_factory=dict)
@@ -52,6 +53,7 @@ class _Volume:
     direction: np.ndarray
     contrast: Contrast
     reduced: Reduced
+    outdated: Callable[[], object] = lambda: None
 
     @property
     def image(self) -> np.ndarray:
@@ -109,10 +111,13 @@ class Inspector:
         direction: np.ndarray,
         baseline: bool,
         again: Callable[[], np.ndarray] | None = None,
+        outdated: Callable[[], object] = lambda: None,
     ) -> Verdict:
         """Judge the next volume, and at a few points of the scan the early ones again.
 
         `again` gives the image once more. Without it, the first EARLY images are kept, not copied.
+        `outdated` is called once it is certain that this verdict will be revised, so that its
+        image can be let go before all the new ones have been made.
         """
         if self._empty:
             return Verdict(image, direction)
@@ -121,7 +126,7 @@ class Inspector:
         verdict = self._inspect(volume, self._records[ordinal - 1].pose if ordinal else STILL)
         if self._early is None:
             return verdict
-        self._early.append(replace(volume, load=again or volume.load))
+        self._early.append(replace(volume, load=again or volume.load, outdated=outdated))
         weighted = sum(not early.contrast.baseline for early in self._early)
         last = weighted == RECHECKS[-1] or len(self._early) == EARLY
         if last or (weighted in RECHECKS and not baseline):
@@ -143,19 +148,20 @@ class Inspector:
         """Judge early volumes again, each against all the others, and return the new verdicts."""
         before = dict(self._records)
         doubtful = [volume for volume in early[:-1] if before[volume.ordinal].doubtful]
-        verdicts = {}
+        revised: dict[int, Verdict] = {}
         for _ in range(2):
             for volume in filter(self._suspect, doubtful):
-                verdicts[volume.ordinal] = self._inspect(volume, self._records[volume.ordinal].pose)
-            if not any(self._records[n].differs(before[n]) for n in verdicts):
+                n = volume.ordinal
+                verdict = self._inspect(volume, self._records[n].pose)
+                # A slice that stays bad is now replaced by a better prediction.
+                better = self._correct and verdict.dropout_slices
+                if better or n in revised or self._records[n].differs(before[n]):
+                    revised[n] = verdict
+                    volume.outdated()
+            if not any(self._records[n].differs(before[n]) for n in revised):
                 break
             doubtful = early  # What was wrong in those may have misled the judgement of any other.
-        # A slice that stays bad is now replaced by a better prediction.
-        return {
-            n: verdict
-            for n, verdict in verdicts.items()
-            if self._records[n].differs(before[n]) or (self._correct and verdict.dropout_slices)
-        }
+        return revised
 
     def _suspect(self, volume: _Volume) -> bool:
         """A quick look, without a new registration, at whether a volume needs a full one."""
@@ -204,10 +210,10 @@ class Inspector:
 
         if not self._correct:
             image, direction = volume.image, volume.direction
-        bad = tuple(np.flatnonzero(findings.bad).tolist())
+        bad, moved = tuple(np.flatnonzero(findings.bad).tolist()), self._correct and applied.any()
         if not self._cells.movable.any() or volume.reduced.outline < LEAST_OUTLINE:
-            return Verdict(image, direction, bad)
-        return Verdict(image, direction, bad, *self._frame.in_scanner(pose))
+            return Verdict(image, direction, bad, bool(moved))
+        return Verdict(image, direction, bad, bool(moved), *self._frame.in_scanner(pose))
 
     def _threshold_mm(self, volume: _Volume, peers: int) -> float:
         """The pose above which a volume is resampled.
