@@ -16,12 +16,13 @@ from playwright.sync_api import Browser
 from benchmarks.reference import Feed, in_memory, job, report
 from benchmarks.retest import subset
 from rtdmri_protocol import Subscriber
+from rtdmri_server.quality.inspector import EARLY
 from tests import harness
 from tests.console.browser import Screen, chromium
 
 PAGES = (0, 3, 1)
-# The earliest volumes have no tensor to show, and the first of each turn wakes the pages.
-LEAD_IN, TURN = 8, 5
+# The early volumes are checked again, which would burden whichever count of pages came first.
+LEAD_IN, TURN = EARLY, 5
 MOST_DELAY_MS, MOST_SLOWDOWN_PERCENT = 300, 15
 PANELS = ("axial", "coronal", "sagittal", "glyphs")
 
@@ -58,7 +59,7 @@ class WatchedScan:
             for screen in screens:
                 screen.shows(self._index, *PANELS)
                 screen.page.evaluate(NOTE_PAINTS)
-            self._volume()
+            self._volume()  # The pages took the pause for a stall, and this wakes them.
             before, published = self._cpu_s(), {}
             for _ in range(TURN):
                 latency_s, ready = self._volume()
