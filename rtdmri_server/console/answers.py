@@ -109,8 +109,6 @@ def quality(facts: Facts) -> Answer:
         return Answer("warning", "Head moved earlier" if running else "Head moved", summary)
     if facts.notices:
         return Answer("warning", plural(len(facts.notices), "warning"), summary)
-    if lost and not corrected:
-        return Answer("warning", "Signal dropout", summary)
     if "tensor" in latest.underdetermined or not moves:
         return Answer("quiet", "Too early to tell" if running else "Too short to tell", summary)
     return Answer("good", "Good", summary)

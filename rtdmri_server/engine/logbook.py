@@ -13,7 +13,7 @@ from rtdmri_server.engine.settings import EngineSettings
 from rtdmri_server.models import harmonics
 from rtdmri_server.models.shells import SAME_DIRECTION, Shells
 from rtdmri_server.noise.level import NoiseLevel
-from rtdmri_server.quality.inspector import Verdict
+from rtdmri_server.quality.records import Verdict
 from rtdmri_server.quality.uncertainty import Design, Forecast
 
 FEWEST_RESIDUALS = 3

@@ -23,8 +23,9 @@ from rtdmri_server.jit.blocks import Blocks, cover
 from rtdmri_server.models.shells import Choice, Shells
 from rtdmri_server.models.signal import Weighting
 from rtdmri_server.noise.level import NoiseLevel
-from rtdmri_server.quality.inspector import EARLY, Inspector, Verdict
+from rtdmri_server.quality.inspector import EARLY, Inspector
 from rtdmri_server.quality.mask import brain_mask
+from rtdmri_server.quality.records import Verdict
 
 ONE_SET_OF_MAPS = 4 * 70
 NOISE_TOLERANCE = 1.15
@@ -169,18 +170,19 @@ class Scan:
         verdict = self._inspector.check(
             image, entry.header.b, direction, entry.baseline, entry.measured, entry.drop_correction
         )
-        self._apply(verdict, entry, untouched=verdict.image is image)
+        self._apply(verdict, entry)
         for ordinal, revised in verdict.revised.items():
-            self._apply(revised, self._history[ordinal], not self._settings.quality.correct)
+            self._apply(revised, self._history[ordinal])
             self._log.revise(self._history[ordinal].position, revised, self._brain.mask)
         return verdict
 
-    @staticmethod
-    def _apply(verdict: Verdict, entry: Entry, untouched: bool) -> None:
+    def _apply(self, verdict: Verdict, entry: Entry) -> None:
         x, y, z = map(float, verdict.direction)
         entry.direction, entry.dropout_slices = (x, y, z), verdict.dropout_slices
         slices = slice(None) if verdict.resampled else list(verdict.dropout_slices)
-        entry.corrected = None if untouched else verdict.image[slices]
+        entry.corrected = (
+            verdict.image[slices] if self._settings.quality.correct and slices else None
+        )
 
     def _choose_shells(self, entry: Entry) -> bool:
         """Whether volumes that the filters have already seen now belong elsewhere."""

@@ -1,24 +1,24 @@
 """Checks each volume against its prediction, for motion and for bad slices, and corrects it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
 from rtdmri_server.jit.parallel import Parallel, serial
-from rtdmri_server.quality.cells import Cells, Reduced
+from rtdmri_server.quality.cells import Cells
 from rtdmri_server.quality.comparison import Overlay, as_weighted
 from rtdmri_server.quality.dropout import Findings, find_bad_slices, without_prediction
-from rtdmri_server.quality.geometry import STILL, Frame, Vector, compose, size_mm, to_matrix
+from rtdmri_server.quality.geometry import STILL, Frame, compose, size_mm, to_matrix
 from rtdmri_server.quality.motion import Sighting, drift, head_pose
 from rtdmri_server.quality.predictor import Contrast, Memory, Prediction, Predictor
+from rtdmri_server.quality.records import WELL_PREDICTED, Acquired, Record, Verdict
 from rtdmri_server.quality.registration import LEAST_OUTLINE, Fit, Registration, unstrained, warp
 from rtdmri_server.quality.resample import resample
 from rtdmri_server.quality.restore import restore
 
 EARLY = 24
 RECHECKS = (6, 12, 20)  # Counts of weighted volumes. The last comes by volume EARLY in any case.
-WELL_PREDICTED = 11  # With this many others on its shell, a volume is judged once and for all.
 PEERS = 16  # Volumes that show how much a slice usually deviates.
 
 CORRECT_MM = 0.75  # A pose up to this size, in mm or degrees, leaves the pixels alone.
@@ -27,60 +27,7 @@ CORRECT_BASELINE_MM = 1.0  # The same for a baseline.
 KEEP_CORRECTING_MM = 0.5  # The same after a volume that was resampled.
 ACROSS_KINDS_MM = 3.0  # A baseline and a weighted volume of a still head can seem this far apart.
 ACROSS_SHELLS_MM = 1.5  # The same for two shells.
-REFINED_MM = 0.25  # A re-check that moves a pose by less than this changes nothing.
 TURNED_DEG = 1.5  # Beyond this, the turned direction is worth a new prediction.
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """What the models should see of a volume, and what was wrong with it."""
-
-    image: np.ndarray
-    direction: np.ndarray
-    dropout_slices: tuple[int, ...] = ()
-    resampled: bool = False
-    translation_mm: Vector | None = None
-    rotation_deg: Vector | None = None
-    revised: dict[int, "Verdict"] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class _Volume:
-    """A volume as it was acquired."""
-
-    ordinal: int
-    load: Callable[[], np.ndarray]
-    direction: np.ndarray
-    contrast: Contrast
-    reduced: Reduced
-    outdated: Callable[[], object] = lambda: None
-
-    @property
-    def image(self) -> np.ndarray:
-        return self.load()
-
-
-@dataclass(frozen=True)
-class _Record:
-    """What is kept of every volume. `applied` is its pose if that was taken out, or else zero."""
-
-    contrast: Contrast
-    peers: int
-    findings: Findings
-    pose: np.ndarray
-    applied: np.ndarray
-
-    @property
-    def altered(self) -> bool:
-        return bool(self.findings.bad.any() or self.applied.any())
-
-    @property
-    def doubtful(self) -> bool:
-        return self.peers < WELL_PREDICTED or bool(self.findings.bad.any())
-
-    def differs(self, other: "_Record") -> bool:
-        moved = size_mm(self.applied - other.applied) > REFINED_MM
-        return moved or not np.array_equal(self.findings.bad, other.findings.bad)
 
 
 class Inspector:
@@ -100,9 +47,9 @@ class Inspector:
         self._registration = Registration(self._cells.movable)
         self._predictor = Predictor(self._cells.region)
         self._sightings: dict[int, Sighting] = {}
-        self._records: dict[int, _Record] = {}
-        self._early: list[_Volume] | None = []
-        self._to_remember: list[tuple[_Volume, np.ndarray, np.ndarray]] = []
+        self._records: dict[int, Record] = {}
+        self._early: list[Acquired] | None = []
+        self._to_remember: list[tuple[Acquired, np.ndarray, np.ndarray]] = []
 
     def check(
         self,
@@ -122,7 +69,7 @@ class Inspector:
         if self._empty:
             return Verdict(image, direction)
         ordinal, contrast = len(self._records), Contrast.of(b, direction, baseline)
-        volume = _Volume(ordinal, lambda: image, direction, contrast, self._cells.reduce(image))
+        volume = Acquired(ordinal, lambda: image, direction, contrast, self._cells.reduce(image))
         verdict = self._inspect(volume, self._records[ordinal - 1].pose if ordinal else STILL)
         if self._early is None:
             return verdict
@@ -144,7 +91,7 @@ class Inspector:
         if prediction := self._predict(contrast, ordinal, self._records[ordinal - 1].pose):
             _ = prediction.cells
 
-    def _recheck(self, early: list[_Volume]) -> dict[int, Verdict]:
+    def _recheck(self, early: list[Acquired]) -> dict[int, Verdict]:
         """Judge early volumes again, each against all the others, and return the new verdicts."""
         before = dict(self._records)
         doubtful = [volume for volume in early[:-1] if before[volume.ordinal].doubtful]
@@ -163,7 +110,7 @@ class Inspector:
             doubtful = early  # What was wrong in those may have misled the judgement of any other.
         return revised
 
-    def _suspect(self, volume: _Volume) -> bool:
+    def _suspect(self, volume: Acquired) -> bool:
         """A quick look, without a new registration, at whether a volume needs a full one."""
         record = self._records[volume.ordinal]
         prediction = self._predict(volume.contrast, volume.ordinal, record.pose)
@@ -176,7 +123,7 @@ class Inspector:
         self._records[volume.ordinal] = replace(record, findings=findings, peers=prediction.peers)
         return bool(findings.bad.any())
 
-    def _inspect(self, volume: _Volume, start: np.ndarray) -> Verdict:
+    def _inspect(self, volume: Acquired, start: np.ndarray) -> Verdict:
         """`start` is where the head was last seen."""
         n = volume.ordinal
         prediction = self._predict(volume.contrast, n, start)
@@ -199,7 +146,7 @@ class Inspector:
 
         peers = prediction.peers if prediction else 0
         applied = pose if size_mm(pose) > self._threshold_mm(volume, peers) else STILL
-        self._records[n] = _Record(volume.contrast, peers, findings, pose, applied)
+        self._records[n] = Record(volume.contrast, peers, findings, pose, applied)
         image, direction = volume.image, volume.direction
         if self._records[n].altered:
             matrix = self._frame.in_voxels(to_matrix(applied)) if applied.any() else None
@@ -215,7 +162,7 @@ class Inspector:
             return Verdict(image, direction, bad, bool(moved))
         return Verdict(image, direction, bad, bool(moved), *self._frame.in_scanner(pose))
 
-    def _threshold_mm(self, volume: _Volume, peers: int) -> float:
+    def _threshold_mm(self, volume: Acquired, peers: int) -> float:
         """The pose above which a volume is resampled.
 
         Volumes are treated like their neighbours where possible: a baseline that alone was moved
@@ -228,7 +175,7 @@ class Inspector:
         return CORRECT_MM if peers >= 6 else CORRECT_EARLY_MM
 
     def _follow(
-        self, volume: _Volume, fit: Fit, prediction: Prediction, start: np.ndarray
+        self, volume: Acquired, fit: Fit, prediction: Prediction, start: np.ndarray
     ) -> np.ndarray:
         """The head's pose, from a fit to a prediction of the volume's own kind."""
         n, pose = volume.ordinal, fit.pose
@@ -251,13 +198,13 @@ class Inspector:
         direction = self._frame.in_head(contrast.direction, pose)
         return self._predictor.predict(replace(contrast, direction=direction), ordinal)
 
-    def _register(self, volume: _Volume, prediction: Prediction, start: np.ndarray) -> Fit:
+    def _register(self, volume: Acquired, prediction: Prediction, start: np.ndarray) -> Fit:
         overlay = self._overlay(volume.reduced.cells, prediction.cells)
         familiar = prediction.peers >= 3 or volume.contrast.baseline
         return self._registration.fit(overlay, start, volume.reduced.outline, familiar)
 
     def _register_across_kinds(
-        self, volume: _Volume, prediction: Prediction, start: np.ndarray
+        self, volume: Acquired, prediction: Prediction, start: np.ndarray
     ) -> Fit:
         """Register a baseline with weighted volumes or the reverse, in the weighted contrast."""
         cells, other, pose = self._cells, prediction.nearest(), start
@@ -282,7 +229,7 @@ class Inspector:
         overlay = self._overlay(volume.reduced.cells, prediction.cells)
         return fit._replace(comparison=overlay.compare(warp(fit.parameters)))
 
-    def _judge(self, volume: _Volume, prediction: Prediction, fit: Fit) -> Findings:
+    def _judge(self, volume: Acquired, prediction: Prediction, fit: Fit) -> Findings:
         peers = []
         for n in reversed(self._records):
             record = self._records[n]
@@ -297,7 +244,7 @@ class Inspector:
         peers = peers[::-1] if prediction.peers else []
         return find_bad_slices(fit.comparison, volume.reduced, prediction, peers, areas, slack_mm)
 
-    def _remember(self, volume: _Volume, image: np.ndarray, direction: np.ndarray) -> None:
+    def _remember(self, volume: Acquired, image: np.ndarray, direction: np.ndarray) -> None:
         """Keep the restored volume for later predictions, unless little of it was measured."""
         n, record = volume.ordinal, self._records[volume.ordinal]
         reduced = self._cells.reduce(image) if record.altered else volume.reduced

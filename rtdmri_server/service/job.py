@@ -103,7 +103,8 @@ class Job:
                 if not delivery.stored.result():
                     raise NotStored
                 self._publish(scan, update, delivery, tracking)
-                scan.look_ahead()
+                with series.progress.attempt(f"the wait after volume {delivery.header.index}"):
+                    scan.look_ahead()
 
         result, journal_size = delivery
         services.board.post("finishing")

@@ -24,7 +24,9 @@ OPTIONS = {"sndhwm": 32, "xpub_verbose": 1, "maxmsgsize": 1024, "affinity": 2}
 HEARTBEAT_S = 1.0
 MOST_QUEUED_FIGURES = 1024
 
-Packer = Callable[[], tuple[Mapping[str, Any], Mapping[str, np.ndarray]]]
+Packed = tuple[dict[str, Any], dict[str, np.ndarray]]
+"""A publication's own fields, and its arrays."""
+Packer = Callable[[], Packed]
 
 log = structlog.get_logger()
 

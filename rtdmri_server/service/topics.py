@@ -10,11 +10,9 @@ from rtdmri_protocol import Figures
 from rtdmri_protocol.publications import MAP_TOPICS, TractsInfo, compact
 from rtdmri_server.engine.maps import Maps
 from rtdmri_server.engine.tracking import Tractogram
-from rtdmri_server.service.publisher import Packer
+from rtdmri_server.service.publisher import Packed, Packer
 
 PUBLISHED_STREAMLINES = 10_000
-
-Packed = tuple[dict[str, Any], dict[str, np.ndarray]]
 
 
 def of_figures(latest: Figures, history: Callable[[], list[Figures]]) -> dict[str, Packer]:

@@ -48,6 +48,7 @@ def test_is_data_arriving(scan, silence_s, expected):
 
 MOVED = {"motion_mm": 4.04, "motion_deg": 3, "motion_alarm": True}
 DROPPED = {"dropout_slices": (3, 5)}
+DROPOUT_NOTICES = (Notice(code="dropout", message="Dropout in 2 slices of volume 0."),)
 DERIVED = {"kind": "derived", "motion_mm": None}
 
 
@@ -61,10 +62,13 @@ DERIVED = {"kind": "derived", "motion_mm": None}
         (facts(MOVED, {}), "warning: Head moved earlier"),
         (facts(DROPPED, {}), "warning: Signal dropout: 2 slices of volume 0"),
         (
-            facts(DROPPED, {}, {}, {}),
-            "good: Good: Motion up to 0.1 mm, 0.0° · 2 bad slices replaced",
+            facts(DROPPED, {}, {}, {}, notices=DROPOUT_NOTICES),
+            "warning: 1 warning: Motion up to 0.1 mm, 0.0° · 2 bad slices replaced",
         ),
-        (facts(DROPPED, {}, {}, {}, settings={}), "warning: Signal dropout"),
+        (
+            facts(DROPPED, {}, {}, {}, notices=DROPOUT_NOTICES, settings={}),
+            "warning: 1 warning: Motion up to 0.1 mm, 0.0° · 2 bad slices kept",
+        ),
         (facts({}, notices=(Notice(code="x", message="y"),)), "warning: 1 warning"),
     ],
 )
