@@ -64,11 +64,11 @@ class Board:
             "version": VERSION,
             "problems": tuple(self.problems.values()),
             "waiting": tuple(each.journal.begin.series for each in pending if each is not series),
-            "backlog": self._agenda.backlog,
         }
         with contextlib.suppress(OSError):
             fields["free_bytes"] = self._agenda.store.free_bytes()
         if series:
             fields["received"], fields["processed"] = series.received, series.processed
             fields["silent_s"] = time.monotonic() - series.heard if series.is_open else None
-        return Status(**fields)
+        # Read last, so that it never counts a volume that `processed` does.
+        return Status(**fields, backlog=self._agenda.backlog)

@@ -146,7 +146,7 @@ def test_only_images_travel_until_maps_are_read(pool, recording):
     def fetched(name):
         before = traffic()
         maps.dense(name)
-        return (traffic() - before)[1] / maps.inside.nbytes
+        return (traffic() - before)[1] / maps.blocks.inside.nbytes
 
     assert 0.9 < fetched("md") < 2
     assert 23 < fetched("odf") < 25  # 45 values of half the size, and their step.
