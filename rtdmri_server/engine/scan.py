@@ -67,7 +67,7 @@ class Scan:
         self._table = begin.table or ()
         self._affine = np.array(begin.affine)
         self._spacing_mm = tuple(np.linalg.norm(self._affine[:3, 2::-1], axis=0).tolist())
-        self._given_mask = None if mask is None else np.ascontiguousarray(mask.T, bool)
+        self._given_mask = None if mask is None else np.array(mask.T, bool, order="C")
         self._given_channels = settings.noise.channels or begin.channels
         planned = Shells((e.b, e.direction) for e in begin.table or () if e.kind == "weighted")
         self._one_shell_planned = len(planned.shells) == 1
@@ -158,6 +158,7 @@ class Scan:
         unit = float(np.maximum(image[mask], 0).mean(dtype=float)) if mask.any() else 0
         if unit < 1e-30:
             return False
+        mask.flags.writeable = False  # Kernels trust the blocks to match it, and check no bounds.
         self._brain = Brain(mask, cover(mask), unit, baseline)
         correct = self._settings.quality.correct
         self._inspector = Inspector(mask, self._affine, correct, self._pool.map)

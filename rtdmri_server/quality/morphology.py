@@ -24,7 +24,10 @@ def dilate(
     spacing_mm: Sequence[float],
     within: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Grow by a ball; with `within`, only along paths that stay inside it."""
+    """Grow by a ball; with `within`, only along paths that stay inside it.
+
+    A ball of under half a voxel gives back `mask` itself.
+    """
     for axes, cube in _steps(radius_mm, spacing_mm):
         grown = mask.copy()
         for axis in axes:

@@ -11,7 +11,7 @@ from rtdmri_simulator.faults import Dropout, Faults, Move
 from rtdmri_simulator.phantoms import Label, head, shell_table
 from rtdmri_simulator.readers.nifti import read_nifti
 from tests.resources import BRAINS, real_data
-from tests.scans import finish, updates
+from tests.scans import PLAIN, finish, updates
 
 BASELINE = Encoding(kind="baseline", b=0, direction=(0, 0, 0))
 METHODS = ["none", "lmmse", "feedback", "joint", "pkf", "state"]
@@ -206,3 +206,16 @@ def test_a_volume_that_was_looked_for_needs_no_new_prediction(small, monkeypatch
     scan.look_ahead()
     monkeypatch.setattr(Predictor, "_predict", lambda *_: pytest.fail("predicted again"))
     assert next(steps)[1].figures.motion_mm < 0.5
+
+
+@pytest.mark.parametrize("side", [1, 3, 8])
+def test_a_mask_a_few_voxels_wide_is_used_as_it_was_given(small, side):
+    mask = np.zeros(small.shape, bool)
+    mask[12 : 12 + side, 14 : 14 + side, 12:15] = True
+    recording = loaded(small)
+    _, maps = finish(recording, mask=mask.copy(), workers=2, **PLAIN)
+    np.testing.assert_array_equal(maps.dense("mask"), mask)
+    # Undenoised, a voxel's fit does not depend on the mask.
+    _, whole = finish(recording, mask=np.ones_like(mask), **PLAIN)
+    np.testing.assert_allclose(maps.dense("fa"), whole.dense("fa") * mask, atol=1e-3)
+    np.testing.assert_array_equal(maps.voxels("fa"), maps.dense("fa").T[mask.T])
