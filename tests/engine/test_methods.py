@@ -69,7 +69,7 @@ def test_the_memory_estimate_covers_a_slab_without_doubling_it(choice):
 
 
 def test_tracking_limits_that_cannot_work_are_refused():
-    with pytest.raises(ValidationError, match="above tracking.max_length_mm"):
+    with pytest.raises(ValidationError, match=r"above tracking\.max_length_mm"):
         TrackingSettings(min_length_mm=300)
     with pytest.raises(ValidationError, match="at most 62"):
         TrackingSettings(include=["region.nii"] * 63)

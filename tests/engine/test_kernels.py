@@ -1,0 +1,71 @@
+"""What only a process that has compiled nothing yet can show of the kernels."""
+
+import multiprocessing
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numba.core.dispatcher import Dispatcher
+
+from rtdmri_server.engine.pool import Pool
+from rtdmri_server.engine.settings import EngineSettings
+from rtdmri_server.engine.warmup import warm_up
+from rtdmri_server.jit.blocks import unpack
+from rtdmri_simulator.faults import Dropout, Faults, Move
+from rtdmri_simulator.phantoms import head
+from tests.scans import finish
+
+
+def in_a_new_process(function):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(function).result()
+
+
+def compiled():
+    modules = [module for name, module in sys.modules.items() if name.startswith("rtdmri_server")]
+    kernels = [k for module in modules for k in vars(module).values() if isinstance(k, Dispatcher)]
+    return {(k.__name__, str(signature)) for k in kernels for signature in k.signatures}
+
+
+def compiled_before_and_after_a_scan():
+    warm_up(EngineSettings(), Pool(2))
+    before = compiled()
+    faults = Faults([Move(10, (3, 0, 2), (0, 4, 0))], [Dropout(14, 20, 0.6)])
+    recording = head((48, 56, 40), directions=15).with_faults(faults).recording
+    _, maps = finish(recording, workers=2, quality={})
+    for name in maps.names:
+        maps.dense(name), maps.voxels(name)
+    return before, compiled()
+
+
+def test_the_warm_up_compiles_all_that_a_troubled_scan_needs():
+    before, after = in_a_new_process(compiled_before_and_after_a_scan)
+    assert {"_score", "_flood", "scatter"} <= {name for name, _ in before}
+    assert after == before
+
+
+def scan_odd_pieces_of_a_head():
+    with pytest.raises(IndexError):  # So the checks are on.
+        unpack(*np.ones((2, 1, 1, 16), "f4"), 0, np.empty((64, 2), "f4"))
+    whole, random = head((40, 44, 36), directions=13).recording, np.random.default_rng(0)
+    volumes = list(whole.volumes)
+    for case in range(40):
+        shape = random.choice([1, 2, 3, 5, 8, 15, 17, 33], 3)
+        corner = random.integers(0, whole.shape - shape + 1)
+        box = tuple(map(slice, corner, corner + shape))
+        affine = np.diag([*random.choice([0.3, 1, 2, 6], 3), 1])
+        piece = replace(whole, volumes=[volume[box] for volume in volumes], affine=affine)
+        mask = random.random(shape) < 0.3 if case % 2 else None
+        if mask is not None:
+            mask[..., : shape[2] // 2], mask[0, 0, -1] = False, True
+        _, maps = finish(piece, workers=1 + case % 3, mask=mask, quality={})
+        for name in maps.names:
+            assert np.isfinite(maps.dense(name)).all() and np.isfinite(maps.voxels(name)).all()
+
+
+def test_no_kernel_indexes_beyond_an_array_whatever_the_shape_and_mask(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_BOUNDSCHECK", "1")
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    in_a_new_process(scan_odd_pieces_of_a_head)
