@@ -80,7 +80,7 @@ def read_table(
     elif bvals is None:
         table = _single_file(path)
     elif grad:
-        raise InputError(f"--bvals does not go with the table {path}; give it with --bvecs.")
+        raise InputError(f"--bvals does not go with --grad {path}; give it with --bvecs instead.")
     else:
         table = _fsl_pair(Path(bvals), path)
     if count is not None and len(table) != count:
@@ -110,7 +110,20 @@ def table_for(
                 )
         if grad is None or is_vector_set(read_text(grad)):
             bvals = bvals or beside(image, "bval", "bvals", bare=True)
+        elif bvals:
+            return _agreeing(read_table(grad=grad, count=count), Path(bvals))
     return read_table(bvals, bvecs, grad, count)
+
+
+def _agreeing(table: Table, bvals: Path) -> Table:
+    """A table that has b of its own, unless `bvals` says otherwise."""
+    b = _b_list(bvals)
+    if len(b) != len(table) or not np.allclose(b, table.b, rtol=0.01, atol=10):
+        raise InputError(
+            f"--bvals {bvals} differs from the b-values in {table.source}; leave it out, or give "
+            "--bvecs with it."
+        )
+    return table
 
 
 def beside(image: Path, *extensions: str, bare: bool = False) -> Path | None:

@@ -104,8 +104,11 @@ def test_given_b_values_are_never_passed_over_for_a_table_beside_the_image(tmp_p
     (tmp_path / "dwi.dvs.txt").unlink()
     np.savetxt(tmp_path / "dwi.b", np.column_stack([VECTORS, 1.1 * B]))
     np.testing.assert_allclose([row.b for row in read_nifti(path).table], 1.1 * B)
-    with pytest.raises(InputError, match=r"--bvals does not go with the table .*dwi\.b;"):
+    with pytest.raises(InputError, match=r"dwi\.bval differs from the b-values in .*dwi\.b;"):
         read_nifti(path, tmp_path / "dwi.bval")
+    np.savetxt(tmp_path / "same.bval", 1.1 * B)
+    agreed = read_nifti(path, tmp_path / "same.bval")
+    np.testing.assert_allclose([row.b for row in agreed.table], 1.1 * B)
 
 
 def test_table_faults_are_named(tmp_path):
