@@ -139,18 +139,17 @@ class Slab:
         if weighting.for_tensor:
             self._tensor.add(weighting, signal)
         watch.lap("tensor_update")
-        result = Result(watch.laps_s, {})
-        maps = self._read_tensor(result.sums, watch) if job.read else None
-        # Apart from the tensor's update, so that workers seldom wait for memory all at once.
         if self._qball and weighting.for_qball:
             self._qball.add(weighting, signal)
         watch.lap("qball_update")
 
+        result = Result(watch.laps_s, {})
         if shared is not None:
             reach = self._window.radii[0]
             edges = {*plan.own[:reach], *plan.own[::-1][:reach]}
             result.borders = {k: shared[:, k - top].copy() for k in edges}
-        if maps is not None:
+        if job.read:
+            maps = self._read_tensor(result.sums, watch)
             denoised = signal.estimate[self._own] * np.float32(plan.unit)
             odf, odf_maps = self._read_odf(maps, result.sums)
             result.part = Part(maps, odf_maps, odf, denoised)
