@@ -99,7 +99,7 @@ class Cells:
         to_voxel[:3, 3] = (np.array(steps) - 1) / 2
         self.to_mm = frame.voxel_to_mm @ to_voxel
 
-        region = dilate(brain, 0.05 * self.width_mm, tuple(self.spacing_mm)).copy()
+        region = dilate(brain, 0.05 * self.width_mm, tuple(self.spacing_mm))
         # Slices beyond the brain are judged over the footprint of the nearest fair-sized one.
         areas = np.array([np.count_nonzero(plane) for plane in region])
         first, last = np.flatnonzero(areas >= 0.3 * areas.max())[[0, -1]]

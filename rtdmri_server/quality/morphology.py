@@ -24,10 +24,8 @@ def dilate(
     spacing_mm: Sequence[float],
     within: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Grow by a ball; with `within`, only along paths that stay inside it.
-
-    A ball of under half a voxel gives back `mask` itself.
-    """
+    """Grow by a ball; with `within`, only along paths that stay inside it. Always a new array."""
+    mask = mask.copy()
     for axes, cube in _steps(radius_mm, spacing_mm):
         grown = mask.copy()
         for axis in axes:
