@@ -69,7 +69,7 @@ class Scan:
         self._spacing_mm = tuple(np.linalg.norm(self._affine[:3, 2::-1], axis=0).tolist())
         self._given_mask = None if mask is None else np.array(mask.T, bool, order="C")
         self._given_channels = settings.noise.channels or begin.channels
-        planned = Shells((e.b, e.direction) for e in begin.table or () if e.kind == "weighted")
+        planned = Shells((e.b, e.direction) for e in self._table if e.kind == "weighted")
         self._one_shell_planned = len(planned.shells) == 1
         self._shells = Shells(plan=planned.choose().qball)
         self._choice = Choice(None, math.inf)

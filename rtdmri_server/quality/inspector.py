@@ -157,10 +157,11 @@ class Inspector:
 
         if not self._correct:
             image, direction = volume.image, volume.direction
-        bad, moved = tuple(np.flatnonzero(findings.bad).tolist()), self._correct and applied.any()
+        bad = tuple(np.flatnonzero(findings.bad).tolist())
+        resampled = self._correct and bool(applied.any())
         if not self._cells.movable.any() or volume.reduced.outline < LEAST_OUTLINE:
-            return Verdict(image, direction, bad, bool(moved))
-        return Verdict(image, direction, bad, bool(moved), *self._frame.in_scanner(pose))
+            return Verdict(image, direction, bad, resampled)
+        return Verdict(image, direction, bad, resampled, *self._frame.in_scanner(pose))
 
     def _threshold_mm(self, volume: Acquired, peers: int) -> float:
         """The pose above which a volume is resampled.
