@@ -13,8 +13,7 @@ import numpy as np
 import psutil
 from playwright.sync_api import Browser
 
-from benchmarks.reference import Feed, in_memory, job, report
-from benchmarks.retest import subset
+from benchmarks.reference import Feed, in_memory, job, repeated, report
 from rtdmri_protocol import Subscriber
 from rtdmri_server.quality.inspector import EARLY
 from tests import harness
@@ -40,8 +39,7 @@ Samples = dict[str, list[float]]
 
 class WatchedScan:
     def __init__(self, stack: ExitStack, volumes: int, tr_s: float, method: str) -> None:
-        recording = in_memory(job())
-        recording = subset(recording, np.arange(volumes) % len(recording.table))
+        recording = repeated(in_memory(job()), volumes)
         self._feed = Feed(stack, recording, {"denoise.method": method})
         self._masks = stack.enter_context(Subscriber(self._feed.daemon.publish_endpoint, ["mask"]))
         self._server = psutil.Process(self._feed.daemon.process.pid)

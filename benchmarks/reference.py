@@ -13,7 +13,7 @@ import nibabel as nib
 import numpy as np
 import psutil
 
-from benchmarks.retest import as_array, write_for_mrtrix
+from benchmarks.retest import as_array, subset, write_for_mrtrix
 from rtdmri_protocol import Sender, Subscriber
 from rtdmri_simulator.phantoms import Phantom, head, reference
 from rtdmri_simulator.recording import Recording
@@ -27,6 +27,11 @@ def job(quick: bool = False) -> Phantom:
 def in_memory(phantom: Phantom) -> Recording:
     """So that making the volumes does not compete with processing them."""
     return replace(phantom.recording, volumes=list(phantom.recording.volumes))
+
+
+def repeated(recording: Recording, volumes: int) -> Recording:
+    """A scan of any length, which runs through the table and its baseline again and again."""
+    return subset(recording, np.arange(volumes) % len(recording.table))
 
 
 def mrtrix_s(recording: Recording, mask: np.ndarray, denoise: bool = False) -> float:

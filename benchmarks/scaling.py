@@ -9,16 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from benchmarks.reference import Feed, in_memory, in_turn, job, report, through_daemon
-from benchmarks.retest import subset
+from benchmarks.reference import Feed, in_memory, in_turn, job, repeated, report, through_daemon
 from rtdmri_simulator.phantoms import Phantom, head
 from tests import harness
 
 
 def workers(phantom: Phantom) -> list[bool]:
     """Three scans' worth. Beside it, what two cores give to work that shares nothing at all."""
-    recording = in_memory(phantom)
-    recording = subset(recording, np.arange(3 * len(recording.table)) % len(recording.table))
+    recording = repeated(in_memory(phantom), 3 * len(phantom.table))
     with ExitStack() as stack:
         one, two, *pair = (Feed(stack, recording, {"workers": n}) for n in (1, 2, 1, 1))
         threads = stack.enter_context(ThreadPoolExecutor(2))
@@ -48,9 +46,8 @@ def voxels(phantom: Phantom) -> list[bool]:
 
 
 def volumes(phantom: Phantom) -> list[bool]:
-    """Three daemons at different points of one scan, which repeats the table and its baseline."""
-    recording = in_memory(phantom)
-    recording = subset(recording, np.arange(606) % len(recording.table))
+    """Three daemons at different points of one scan."""
+    recording = repeated(in_memory(phantom), 606)
     with ExitStack() as stack:
         feeds = [Feed(stack, recording) for _ in range(3)]
         for feed, centre in zip(feeds, (10, 60, 600), strict=True):
