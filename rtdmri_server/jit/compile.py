@@ -63,3 +63,9 @@ def helper(function: Function) -> Function:
     """Compile a function that only kernels call, to be inlined into them."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
     return cast(Function, numba.njit(function, error_model="numpy", **options))
+
+
+def subroutine(function: Function) -> Function:
+    """As `helper`, for one that is too long to be worth inlining."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(Function, numba.njit(function, error_model="numpy", **options))

@@ -192,6 +192,24 @@ def load(_: Any, memory: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def load_some(_: Any, memory: Any, offset: Any, count: Any) -> Any:
+    """As `load`, for the end of a row: lanes from `count` on are zero, and are not read."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        place = builder.bitcast(
+            _element(context, builder, signature.args, values), _FLOATS.as_pointer()
+        )
+        limit = _broadcast(context, builder, count, values[2])
+        wanted = builder.fcmp_ordered("<", _FLOATS(list(range(WIDTH))), limit)
+        arguments = [place, ir.IntType(32)(4), wanted, _FLOATS(None)]
+        kind = ir.FunctionType(_FLOATS, [argument.type for argument in arguments])
+        name = f"llvm.masked.load.v{WIDTH}f32.p0"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+    return (_LANES(memory, offset, count), generate) if _is_memory(memory) else None
+
+
+@intrinsic
 def store(_: Any, memory: Any, offset: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         element = _element(context, builder, signature.args, values)

@@ -5,6 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from rtdmri_server.jit.compile import kernel
+from rtdmri_server.jit.lanes import (
+    WIDTH,
+    absolute,
+    address,
+    load,
+    load_some,
+    prefetch,
+    splat,
+    store,
+    total,
+)
 from rtdmri_server.quality.geometry import Frame
 from rtdmri_server.quality.mask import THIN_STACK
 from rtdmri_server.quality.morphology import bounding_box, dilate
@@ -13,6 +24,7 @@ CELLS_ACROSS = 42  # Along the brain's longer side, which makes an adult's cells
 LEAST_VOXELS = 12  # Across an object whose pose can be measured.
 BRIGHTEST = 30  # In units of the brain. One wild pixel must not overflow the sums.
 POINTS = 30_000  # About this many cells are compared.
+AHEAD = 2048  # Pixels. The hardware does not foresee reads of several rows in turn.
 
 
 @kernel
@@ -22,39 +34,54 @@ def _reduce(
     """Filter and decimate each slice. Returns the slices' mean absolute differences in plane."""
     slices, height, width = image.shape
     step_j, step_i = len(along_j) - 2, len(along_i) - 2
-    line = np.empty(width + 2 * step_i + 2, np.float32)
-    changes = np.empty(width, np.float32)
-    roughness = np.empty(slices)
+    length, columns = width + 2 * step_i + 2 * WIDTH, out.shape[2]
+    lines, roughness = np.empty((out.shape[1], length), np.float32), np.empty(slices)
     for k in range(slices):
-        for i in range(width):
-            changes[i] = 0
-        for j in range(out.shape[1]):
-            inner = line[1:]
-            for i in range(width):
-                inner[i] = 0
-            for tap in range(len(along_j)):
-                row, weight = image[k, min(max(j * step_j + tap - 1, 0), height - 1)], along_j[tap]
-                for i in range(width):
-                    inner[i] += weight * row[i]
-            line[0] = line[1]
-            for i in range(width + 1, len(line)):
-                line[i] = line[width]
-            target = out[k, j]
-            for i in range(len(target)):
-                target[i] = 0
-            for tap in range(len(along_i)):
-                shifted, weight = line[tap:], along_i[tap]
-                for i in range(len(target)):
-                    target[i] += weight * shifted[np.uintp(i * step_i)]
-            row, below = image[k, j * step_j], image[k, min(j * step_j + 1, height - 1)]
-            beside = row[1:]
-            for i in range(width - 1):
-                changes[i] += abs(beside[i] - row[i]) + abs(below[i] - row[i])
-        summed = 0.0
-        for i in range(width):
-            summed += changes[i]
-        roughness[k] = summed / (width * out.shape[1])
+        plane, changes = address(image, k * height * width), splat(0)
+        for j in range(len(lines)):
+            line, row = address(lines, j * length), address(plane, j * step_j * width)
+            below = address(row, width if j * step_j + 1 < height else 0)
+            for i in range(0, width, WIDTH):
+                summed, left = splat(0), width - i
+                for tap in range(len(along_j)):
+                    source = min(max(j * step_j + tap - 1, 0), height - 1)
+                    summed += load_some(plane, source * width + i, left) * along_j[tap]
+                    prefetch(plane, source * width + i + AHEAD)
+                store(line, i + 1, summed)
+                own = load_some(row, i, left - 1)
+                changes += absolute(load_some(row, i + 1, left - 1) - own)
+                changes += absolute(load_some(below, i, left - 1) - own)
+            line[0], last = line[1], line[width]
+            for i in range(width + 1, length - WIDTH + 1, WIDTH):
+                store(line, i, last)
+            store(line, length - WIDTH, last)
+        roughness[k] = total(changes) / (width * len(lines))
+        # In passes of their own, since a load would wait for any recent store that it straddles.
+        for j in range(len(lines)):
+            for i in range(0, width, WIDTH):
+                summed = splat(0)
+                for tap in range(len(along_i)):
+                    summed += load(lines, j * length + i + tap) * along_i[tap]
+                store(lines, j * length + i, summed)
+        for j in range(len(lines)):
+            line, target = address(lines, j * length), address(out, (k * len(lines) + j) * columns)
+            for i in range(columns):
+                target[i] = line[i * step_i]
     return roughness
+
+
+@kernel
+def _normalise(cells: np.ndarray, brain: np.ndarray) -> float:
+    """Divide flat cells by their mean size at the indices `brain`, and return that."""
+    summed = 0.0
+    for index in brain:
+        summed += abs(cells[index])
+    scale = summed / len(brain)
+    scale = min(scale, 1e30) if scale > 1e-25 else 1.0
+    divisor, limit = np.float32(scale), np.float32(BRIGHTEST * scale)
+    for index in range(len(cells)):
+        cells[index] = min(max(cells[index], -limit), limit) / divisor
+    return scale
 
 
 class Reduced(NamedTuple):
@@ -107,10 +134,11 @@ class Cells:
         region[last:] |= region[last]
         self.box = bounding_box(region, (0, 2, 2))
         self.region = np.ascontiguousarray(region[self.box])
-        self._brain = np.flatnonzero(brain)
+        self._brain = np.flatnonzero(brain).astype(np.uint32)
         corner = np.eye(4)
         corner[:3, 3] = [part.start for part in self.box]
         self.box_to_mm = self.to_mm @ corner
+        self.mm_to_box = np.linalg.inv(self.box_to_mm)
         self.stride = max(round(np.count_nonzero(region) / POINTS), 1)
         self.areas = np.array([np.count_nonzero(plane) for plane in brain]) / 1.0
         self.areas /= self.areas.max()
@@ -121,10 +149,7 @@ class Cells:
     def reduce(self, image: np.ndarray) -> Reduced:
         out = np.empty(self.shape, np.float32)
         roughness = _reduce(image, self._filters[0], self._filters[1], out)
-        scale = float(np.abs(out.take(self._brain)).mean(dtype=np.float64))
-        scale = min(scale, 1e30) if scale > 1e-25 else 1.0
-        np.clip(out, -BRIGHTEST * scale, BRIGHTEST * scale, out=out)
-        out /= scale
+        scale = _normalise(out.ravel(), self._brain)
         air = np.zeros(len(out))
         if self.movable.any():
             sample = np.sort(out.reshape(len(out), -1)[:, :: out[0].size // 300 | 1])

@@ -8,9 +8,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtdmri_server.jit.compile import kernel
-from rtdmri_server.jit.lanes import WIDTH, address, load, local, splat, store
+from rtdmri_server.jit.compile import helper, kernel
+from rtdmri_server.jit.gather import gather_rows
+from rtdmri_server.jit.lanes import (
+    WIDTH,
+    Address,
+    address,
+    load,
+    local,
+    prefetch,
+    splat,
+    store,
+    total,
+)
+from rtdmri_server.jit.matrices import at
 from rtdmri_server.quality.cells import Cells
+from rtdmri_server.quality.slopes import without_slopes
 
 # The regressors, where P is the prediction at (k, j, i) mm and Pk, Pj, Pi its derivatives:
 # Pk, Pj, Pi | Pk·j, Pk·i | Pj·k, Pj·j, Pj·i | Pi·k, Pi·j, Pi·i | P·j, P·i, 1 | P | observed.
@@ -61,119 +74,122 @@ class Comparison(NamedTuple):
         return np.maximum(self.oo - self.gain * self.op, 0)
 
 
-@kernel
-def _with_derivatives(image: np.ndarray, halves: np.ndarray, out: np.ndarray) -> None:
-    """Central differences. Unlike the interpolant's slope, they do not correlate with its noise."""
-    slices, height, width = image.shape
-    per_k, per_j, per_i = halves[0], halves[1], halves[2]
-    for k in range(slices):
-        for j in range(height):
-            row, target = image[k, j], out[k, j]
-            up, down = image[min(k + 1, slices - 1), j], image[max(k - 1, 0), j]
-            ahead, behind = image[k, min(j + 1, height - 1)], image[k, max(j - 1, 0)]
-            for i in range(width):
-                target[i, 0] = row[i]
-                target[i, 1] = (up[i] - down[i]) * per_k
-                target[i, 2] = (ahead[i] - behind[i]) * per_j
-                right, left = np.uintp(min(i + 1, width - 1)), np.uintp(max(i - 1, 0))
-                target[i, 3] = (row[right] - row[left]) * per_i
+@helper
+def _sample(
+    observed: np.ndarray,
+    k: int,
+    field: np.ndarray,
+    trust: np.ndarray,
+    to: Address,
+    stride: int,
+    rows: np.ndarray,
+) -> int:
+    """A row for each compared cell of slice k, then a vector's worth of zeros. Returns how many.
+
+    It holds the field on either side of the cell along i, and then the share of the second side,
+    the cell's place in the field, its trust and its observed value.
+    """
+    slices, height, width = trust.shape
+    row_step, plane_step = field.shape[2] * 4, field.shape[1] * field.shape[2] * 4
+    one, half, used = np.float32(1), np.float32(0.5), 0
+    last_u, last_v, last_w = np.float32(slices - 1), np.float32(height - 1), np.float32(width - 1)
+    for j in range(observed.shape[1]):
+        fk, fj = np.float32(k), np.float32(j)
+        u0 = to[0] * fk + to[1] * fj + to[3]
+        v0 = to[4] * fk + to[5] * fj + to[7]
+        w0 = to[8] * fk + to[9] * fj + to[11]
+        for i in range((2 * j + k if stride > 2 else j + k) % stride, observed.shape[2], stride):
+            fi = np.float32(i)
+            u, v, w = u0 + to[2] * fi, v0 + to[6] * fi, w0 + to[10] * fi
+            if not (
+                -MARGIN <= w <= last_w + MARGIN
+                and -MARGIN <= v <= last_v + MARGIN
+                and -MARGIN <= u <= last_u + MARGIN
+            ):
+                continue
+            weight = trust[np.uint32(u + half), np.uint32(v + half), np.uint32(w + half)]
+            if weight == 0:
+                continue
+            a, b, c = int(u), int(v), int(w)
+            du, dv = u - np.float32(a), v - np.float32(b)
+            # One load holds the four channels of a cell and of its neighbour along i.
+            near = address(field, a * plane_step + b * row_step + c * 4)
+            far = address(near, plane_step if a + 1 < slices else 0)
+            down = row_step if b + 1 < height else 0
+            first = load(near, 0) * (one - dv) + load(near, down) * dv
+            second = load(far, 0) * (one - dv) + load(far, down) * dv
+            prefetch(far, plane_step)
+            row = address(rows, used * WIDTH)
+            store(row, 0, first * (one - du) + second * du)
+            row[8] = w - np.float32(c) if c + 1 < width else np.float32(0)
+            row[9], row[10], row[11] = u, v, w
+            row[12], row[13] = weight, observed[k, j, np.uintp(i)]
+            used += 1
+    for spare in range(used, used + WIDTH):
+        store(rows, spare * WIDTH, 0.0)
+    return used
 
 
 @kernel
 def _compare(
     observed: np.ndarray,
     field: np.ndarray,
-    region: np.ndarray,
+    trust: np.ndarray,
     maps: np.ndarray,
     stride: int,
     robust: np.ndarray,
     gram: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """`maps` take an observed cell to the field's index and to mm. `robust[k]` is the gain and
-    the inverse scale of slice k's Cauchy weights."""
-    slices, height, width = region.shape
-    row_step, plane_step = field.shape[2] * 4, field.shape[1] * field.shape[2] * 4
-    rows = np.empty((observed.shape[2], WIDTH), np.float32)
-    weights = np.empty(observed.shape[2], np.float32)
-    pair = np.empty(WIDTH, np.float32)
-    products = local(16)
-    to, mm, one, half = maps[0], maps[1], np.float32(1), np.float32(0.5)
-    last_u, last_v, last_w = np.float32(slices - 1), np.float32(height - 1), np.float32(width - 1)
-    for k in range(observed.shape[0]):
+    """`maps` take an observed cell to the field's index, and that to mm. `robust[k]` is the gain
+    and the inverse scale of slice k's Cauchy weights."""
+    most = observed.shape[1] * (observed.shape[2] // stride + 1)
+    rows, offsets = np.empty((most + WIDTH, WIDTH), np.float32), np.empty(WIDTH, np.int64)
+    for lane in range(WIDTH):
+        offsets[lane] = lane * WIDTH
+    cell, r, products, mm = local(14), local(16), local(136), address(maps, 16)
+    per_k, per_j, per_i = 1 / mm[0], 1 / mm[5], 1 / mm[10]
+    for k in range(len(observed)):
+        for n in range(136):
+            products[n] = splat(0)
+        count = pp = op = oo = splat(0)
+        used = _sample(observed, k, field, trust, address(maps, 0), stride, rows)
+        for first in range(0, used, WIDTH):
+            gather_rows(address(rows, first * WIDTH), offsets, 0, 14, cell)
+            for n in range(4):
+                cell[n] += cell[8] * (cell[n + 4] - cell[n])
+            p, pk, pj, pi = cell[0], cell[1] * per_k, cell[2] * per_j, cell[3] * per_i
+            z, y, x = cell[9] * mm[0] + mm[3], cell[10] * mm[5] + mm[7], cell[11] * mm[10] + mm[11]
+            weight, o = cell[12], cell[13]
+            r[0], r[1], r[2], r[3], r[4] = pk, pj, pi, pk * y, pk * x
+            r[5], r[6], r[7], r[8], r[9], r[10] = pj * z, pj * y, pj * x, pi * z, pi * y, pi * x
+            r[11], r[12], r[13], r[14], r[15] = p * y, p * x, splat(1), p, o
+            count, pp = count + weight, pp + weight * p * p
+            op, oo = op + weight * o * p, oo + weight * o * o
+            residual = (o - p * robust[k, 0]) * robust[k, 1]
+            weight /= 1 + residual * residual
+            for a in range(WIDTH):
+                weighted = r[a] * weight
+                for b in range(a + 1):
+                    products[at(a, b)] += weighted * r[b]
         for a in range(WIDTH):
-            products[a] = splat(0.0)
-        count = pp = op = oo = np.float32(0)
-        for j in range(observed.shape[1]):
-            used = 0
-            fk, fj = np.float32(k), np.float32(j)
-            u0 = to[0, 0] * fk + to[0, 1] * fj + to[0, 3]
-            v0 = to[1, 0] * fk + to[1, 1] * fj + to[1, 3]
-            w0 = to[2, 0] * fk + to[2, 1] * fj + to[2, 3]
-            for i in range(
-                (2 * j + k) % stride if stride > 2 else (j + k) % stride, observed.shape[2], stride
-            ):
-                fi = np.float32(i)
-                u, v, w = u0 + to[0, 2] * fi, v0 + to[1, 2] * fi, w0 + to[2, 2] * fi
-                if not (
-                    -MARGIN <= w <= last_w + MARGIN
-                    and -MARGIN <= v <= last_v + MARGIN
-                    and -MARGIN <= u <= last_u + MARGIN
-                ):
-                    continue
-                trust = region[np.uintp(u + half), np.uintp(v + half), np.uintp(w + half)]
-                if trust == 0:
-                    continue
-                a, b, c = int(u), int(v), int(w)
-                du, dv, dw = u - np.float32(a), v - np.float32(b), w - np.float32(c)
-                # One load holds the four channels of a cell and of its neighbour along i.
-                near = address(field, a * plane_step + b * row_step + c * 4)
-                far = address(near, plane_step if a + 1 < slices else 0)
-                down = row_step if b + 1 < height else 0
-                first = load(near, 0) * (one - dv) + load(near, down) * dv
-                second = load(far, 0) * (one - dv) + load(far, down) * dv
-                store(pair, 0, first * (one - du) + second * du)
-                dw = dw if c + 1 < width else np.float32(0)
-                p, pk = pair[0] + dw * (pair[4] - pair[0]), pair[1] + dw * (pair[5] - pair[1])
-                pj, pi = pair[2] + dw * (pair[6] - pair[2]), pair[3] + dw * (pair[7] - pair[3])
-                z, y, x = mm[0, 0] * u + mm[0, 3], mm[1, 1] * v + mm[1, 3], mm[2, 2] * w + mm[2, 3]
-                o = observed[k, j, np.uintp(i)]
-                r = address(rows, used * WIDTH)
-                r[0], r[1], r[2], r[3], r[4] = pk, pj, pi, pk * y, pk * x
-                r[5], r[6], r[7], r[8], r[9], r[10] = pj * z, pj * y, pj * x, pi * z, pi * y, pi * x
-                r[11], r[12], r[13], r[14], r[15] = p * y, p * x, one, p, o
-                residual = (o - robust[k, 0] * p) * robust[k, 1]
-                weights[used] = trust / (one + residual * residual)
-                used += 1
-                count, pp, op, oo = (
-                    count + trust,
-                    pp + trust * p * p,
-                    op + trust * o * p,
-                    oo + trust * o * o,
-                )
-            for n in range(used):
-                r = address(rows, n * WIDTH)
-                weighted = load(r, 0) * weights[n]
-                for a in range(WIDTH):
-                    products[a] += weighted * r[a]
-        for a in range(WIDTH):
-            store(gram, (k * WIDTH + a) * WIDTH, products[a])
-        sums[0, k], sums[1, k], sums[2, k], sums[3, k] = count, pp, op, oo
+            for b in range(a + 1):
+                gram[k, a, b] = gram[k, b, a] = total(products[at(a, b)])
+        sums[0, k], sums[1, k] = total(count), total(pp)
+        sums[2, k], sums[3, k] = total(op), total(oo)
 
 
-class Overlay:
-    """A volume on the grid, and its prediction in the grid's box."""
+class Overlay(NamedTuple):
+    """A volume on the grid, and in the grid's box its prediction `with_slopes` and their trust."""
 
-    def __init__(
-        self, cells: Cells, observed: np.ndarray, predicted: np.ndarray, trust: np.ndarray
-    ) -> None:
-        self.trust = trust
-        self.cells, self.observed, self.predicted = cells, observed, predicted
-        slices, height, width = predicted.shape
-        # A load runs three cells past the one it starts at.
-        self._field = np.empty((slices, height, width + 3, 4), np.float32)
-        self._field[:, :, width:] = 0
-        _with_derivatives(predicted, (0.5 / cells.spacing_mm).astype(np.float32), self._field)
+    cells: Cells
+    observed: np.ndarray
+    field: np.ndarray
+    trust: np.ndarray
+
+    @property
+    def predicted(self) -> np.ndarray:
+        return without_slopes(self.field)
 
     def compare(
         self, warp: np.ndarray, previous: Comparison | None = None, sparse: bool = False
@@ -183,19 +199,17 @@ class Overlay:
         With a `previous` comparison, cells that fit far worse than most did there count for less.
         """
         cells, slices = self.cells, len(self.observed)
-        maps = np.array(
-            [np.linalg.inv(cells.box_to_mm) @ warp @ cells.to_mm, cells.box_to_mm], "f4"
-        )
+        maps = np.array([cells.mm_to_box @ warp @ cells.to_mm, cells.box_to_mm], np.float32)
         robust = np.zeros((slices, 2), np.float32)
         if previous is not None:
             robust[:, 0], robust[:, 1] = (
                 previous.gain,
                 1 / (2 * max(previous.scatter, LEAST_SCATTER)),
             )
-        gram, sums = np.empty((slices, WIDTH, WIDTH), np.float32), np.empty((4, slices))
+        gram, sums = np.empty((slices, WIDTH, WIDTH)), np.empty((4, slices))
         stride = 2 * cells.stride + 1 if sparse else cells.stride
-        _compare(self.observed, self._field, self.trust, maps, stride, robust, gram, sums)
-        return Comparison(gram.astype(float), *sums)
+        _compare(self.observed, self.field, self.trust, maps, stride, robust, gram, sums)
+        return Comparison(gram, *sums)
 
 
 def as_weighted(

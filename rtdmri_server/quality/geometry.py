@@ -12,31 +12,33 @@ import numpy as np
 HEAD_RADIUS_MM = 57.3  # Typical distance of brain from an axis: one degree counts as one mm.
 RIGID = 6
 STILL = np.zeros(RIGID)
-_IDENTITY = np.eye(3)
 
 Vector = tuple[float, float, float]
 
 
-def rotation(pose: np.ndarray) -> np.ndarray:
-    """Rodrigues' formula. SciPy's `Rotation` would take a quarter of a still volume's time."""
-    a, b, c = pose[3:].tolist()
-    angle = math.hypot(a, b, c) or 1e-30
-    cross = np.array([[0, -c, b], [c, 0, -a], [-b, a, 0]]) / angle
-    return _IDENTITY + math.sin(angle) * cross + (1 - math.cos(angle)) * cross @ cross
-
-
 def to_matrix(pose: np.ndarray) -> np.ndarray:
-    matrix = np.eye(4)
-    matrix[:3, :3], matrix[:3, 3] = rotation(pose), pose[:3]
-    return matrix
+    """Rodrigues' formula, on plain floats: SciPy's `Rotation` takes many times as long."""
+    k, j, i, a, b, c = pose.tolist()
+    angle = math.hypot(a, b, c) or 1e-30
+    a, b, c, sine, cosine = a / angle, b / angle, c / angle, math.sin(angle), math.cos(angle)
+    rest = 1 - cosine
+    return np.array(
+        [
+            [rest * a * a + cosine, rest * a * b - sine * c, rest * a * c + sine * b, k],
+            [rest * a * b + sine * c, rest * b * b + cosine, rest * b * c - sine * a, j],
+            [rest * a * c - sine * b, rest * b * c + sine * a, rest * c * c + cosine, i],
+            [0.0, 0.0, 0.0, 1.0],
+        ]
+    )
 
 
 def to_pose(matrix: np.ndarray) -> np.ndarray:
     """The inverse of `to_matrix`, for less than half a turn."""
-    axis = (matrix - matrix.T)[[2, 0, 1], [1, 2, 0]] / 2
-    sine = math.hypot(*axis) or 1e-30
-    angle = math.atan2(sine, (matrix.trace() - 2) / 2)
-    return np.concatenate([matrix[:3, 3], axis * (angle / sine)])
+    k, j, i, _ = matrix.tolist()
+    a, b, c = (i[1] - j[2]) / 2, (k[2] - i[0]) / 2, (j[0] - k[1]) / 2
+    sine = math.hypot(a, b, c) or 1e-30
+    scale = math.atan2(sine, (k[0] + j[1] + i[2] - 1) / 2) / sine
+    return np.array([k[3], j[3], i[3], a * scale, b * scale, c * scale])
 
 
 def compose(second: np.ndarray, first: np.ndarray) -> np.ndarray:
@@ -46,7 +48,8 @@ def compose(second: np.ndarray, first: np.ndarray) -> np.ndarray:
 
 def size_mm(pose: np.ndarray) -> float:
     """The larger of a pose's translation and of the arc that its rotation moves the cortex."""
-    return max(math.hypot(*pose[:3]), HEAD_RADIUS_MM * math.hypot(*pose[3:RIGID]))
+    values = pose.tolist()
+    return max(math.hypot(*values[:3]), HEAD_RADIUS_MM * math.hypot(*values[3:RIGID]))
 
 
 class Frame:
@@ -57,6 +60,7 @@ class Frame:
         self.spacing_mm = np.linalg.norm(steps, axis=0)
         left, _, right = np.linalg.svd(steps / self.spacing_mm)
         self._axes = left @ right
+        self._handedness = np.sign(np.linalg.det(self._axes))
         plane = mask.sum(axis=0, dtype=np.int32)
         counts = (
             np.array([np.count_nonzero(m) for m in mask]),
@@ -73,10 +77,9 @@ class Frame:
 
     def in_scanner(self, pose: np.ndarray) -> tuple[Vector, Vector]:
         """The translation in mm and the rotation vector in degrees."""
-        handedness = np.sign(np.linalg.det(self._axes))
-        shift, turn = self._axes @ pose[:3], np.degrees(self._axes @ pose[3:]) * handedness
+        shift, turn = self._axes @ pose[:3], np.degrees(self._axes @ pose[3:]) * self._handedness
         return tuple(shift.tolist()), tuple(turn.tolist())
 
     def in_head(self, direction: np.ndarray, pose: np.ndarray) -> np.ndarray:
         """The scanner direction that meets the resting head as `direction` meets the moved one."""
-        return self._axes @ rotation(pose).T @ self._axes.T @ direction
+        return self._axes @ to_matrix(pose)[:3, :3].T @ self._axes.T @ direction

@@ -16,6 +16,7 @@ from rtdmri_server.quality.records import WELL_PREDICTED, Acquired, Record, Verd
 from rtdmri_server.quality.registration import LEAST_OUTLINE, Fit, Registration, unstrained, warp
 from rtdmri_server.quality.resample import resample
 from rtdmri_server.quality.restore import restore
+from rtdmri_server.quality.slopes import with_slopes
 
 EARLY = 24
 RECHECKS = (6, 12, 20)  # Counts of weighted volumes. The last comes by volume EARLY in any case.
@@ -89,7 +90,7 @@ class Inspector:
             return
         ordinal, contrast = len(self._records), Contrast.of(b, direction, baseline)
         if prediction := self._predict(contrast, ordinal, self._records[ordinal - 1].pose):
-            _ = prediction.cells
+            _ = prediction.field
 
     def _recheck(self, early: list[Acquired]) -> dict[int, Verdict]:
         """Judge early volumes again, each against all the others, and return the new verdicts."""
@@ -118,7 +119,7 @@ class Inspector:
             return False
         if record.altered or size_mm(record.pose) > CORRECT_MM:
             return True
-        overlay = self._overlay(volume.reduced.cells, prediction.cells)
+        overlay = self._overlay(volume.reduced.cells, prediction.field)
         findings = self._judge(volume, prediction, self._registration.hold(overlay, STILL))
         self._records[volume.ordinal] = replace(record, findings=findings, peers=prediction.peers)
         return bool(findings.bad.any())
@@ -190,8 +191,8 @@ class Inspector:
         unsure = not prediction.peers and size_mm(pose - start) < ACROSS_SHELLS_MM
         return start if n == 0 or unsure or fit.doubted is not None else pose
 
-    def _overlay(self, observed: np.ndarray, predicted: np.ndarray) -> Overlay:
-        return Overlay(self._cells, observed, predicted, self._predictor.trust)
+    def _overlay(self, observed: np.ndarray, field: np.ndarray) -> Overlay:
+        return Overlay(self._cells, observed, field, self._predictor.trust)
 
     def _predict(self, contrast: Contrast, ordinal: int, pose: np.ndarray) -> Prediction | None:
         while self._to_remember:  # Only now, as the maps need not wait for it.
@@ -200,7 +201,7 @@ class Inspector:
         return self._predictor.predict(replace(contrast, direction=direction), ordinal)
 
     def _register(self, volume: Acquired, prediction: Prediction, start: np.ndarray) -> Fit:
-        overlay = self._overlay(volume.reduced.cells, prediction.cells)
+        overlay = self._overlay(volume.reduced.cells, prediction.field)
         familiar = prediction.peers >= 3 or volume.contrast.baseline
         return self._registration.fit(overlay, start, volume.reduced.outline, familiar)
 
@@ -215,11 +216,11 @@ class Inspector:
                 aligned = resample(aligned, self._frame.in_voxels(to_matrix(pose)), self._parallel)
             if volume.contrast.baseline:
                 observed = cells.reduce(as_weighted(volume.image, aligned, other, cells.near))
-                overlay = self._overlay(observed.cells, prediction.cells)
+                overlay = self._overlay(observed.cells, prediction.field)
             else:
                 observed = volume.reduced
                 predicted = cells.reduce(as_weighted(other, other, aligned, cells.near)).cells
-                overlay = self._overlay(observed.cells, predicted[cells.box].copy())
+                overlay = self._overlay(observed.cells, with_slopes(predicted[cells.box].copy()))
             fit = self._registration.fit(overlay, pose, observed.outline, familiar=False)
             if size_mm(fit.pose - pose) < 2 * CORRECT_EARLY_MM:
                 break
@@ -227,7 +228,7 @@ class Inspector:
         if not volume.contrast.baseline:
             return fit
         # The change of contrast would hide a dim slice.
-        overlay = self._overlay(volume.reduced.cells, prediction.cells)
+        overlay = self._overlay(volume.reduced.cells, prediction.field)
         return fit._replace(comparison=overlay.compare(warp(fit.parameters)))
 
     def _judge(self, volume: Acquired, prediction: Prediction, fit: Fit) -> Findings:

@@ -6,6 +6,7 @@ sum of the volumes themselves. So any one of them can be left out or replaced at
 several shells, or none, need no special case.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,6 +15,7 @@ import numpy as np
 from rtdmri_server.jit.compile import kernel
 from rtdmri_server.jit.parallel import Parallel
 from rtdmri_server.quality.cells import Reduced
+from rtdmri_server.quality.slopes import with_slopes
 
 CAPACITY = 40
 QUANTUM = 1 / 1024
@@ -39,7 +41,7 @@ class Contrast:
     def shares_shell(self, other: "Contrast") -> bool:
         if self.baseline or other.baseline:
             return self.baseline == other.baseline
-        return abs(np.log(max(self.b, 1) / max(other.b, 1))) < SAME_SHELL
+        return abs(math.log(max(self.b, 1) / max(other.b, 1))) < SAME_SHELL
 
 
 @dataclass
@@ -90,12 +92,12 @@ class Prediction:
     same_kind: bool  # False if there were only baselines for a weighted volume, or the reverse.
 
     @cached_property
-    def cells(self) -> np.ndarray:
-        """On the coarse grid, within its box."""
+    def field(self) -> np.ndarray:
+        """On the coarse grid, within its box, `with_slopes`."""
         out = np.zeros_like(self.sources[0].cells)
         for source, weight in zip(self.sources, self.weights, strict=True):
             _add(out.ravel(), source.cells.ravel(), np.float32(weight))
-        return out
+        return with_slopes(out)
 
     def write(self, out: np.ndarray, level: float, slices: np.ndarray, parallel: Parallel) -> None:
         """Write some slices at full resolution, for a volume of brightness `level`."""

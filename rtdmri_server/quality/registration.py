@@ -10,20 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from rtdmri_server.quality.comparison import (
-    LEAST_CELLS,
-    LEAST_SCATTER,
-    OBSERVED,
-    PREDICTED,
-    WARPS,
-    Comparison,
-    Overlay,
-)
-from rtdmri_server.quality.geometry import HEAD_RADIUS_MM, RIGID, compose, size_mm, to_matrix
-from rtdmri_server.quality.outliers import median
+from rtdmri_server.quality.comparison import LEAST_SCATTER, Comparison, Overlay
+from rtdmri_server.quality.gauss_newton import STRAINS, find_step
+from rtdmri_server.quality.geometry import RIGID, compose, size_mm, to_matrix
+from rtdmri_server.quality.slopes import with_slopes
 
-STRAINS = 6  # Strains: the displacement along j per mm of k, j and i; then along i.
-CORRELATION = 6.0  # Cells whose residuals amount to one independent value, roughly.
 SETTLED_MM = 0.08
 STRAIN_SD = 0.01
 CONVINCING = 0.8  # The share of the residual variance that a doubtful move may leave.
@@ -31,21 +22,6 @@ NOTABLE_MM, LARGE_MM = 0.5, 2.5
 CLEAR = 0.2
 LEAST_OUTLINE, FAINT_OUTLINE = 0.2, 0.3  # Near these, the brain sinks into the noise floor.
 FAR_MM = 1.2  # A first step this long may be the start of a move beyond the fine image's reach.
-
-
-def _design() -> np.ndarray:
-    """The coefficients of the regressors that each parameter brings, then the three nuisances."""
-    design = np.zeros((PREDICTED, RIGID + STRAINS + 3))
-    design[[0, 1, 2], [0, 1, 2]] = -1
-    design[[7, 9], 3] = 1, -1
-    design[[8, 4], 4] = 1, -1
-    design[[3, 5], 5] = 1, -1
-    design[np.arange(5, WARPS), np.arange(RIGID, RIGID + STRAINS)] = -1
-    design[np.arange(WARPS, PREDICTED), np.arange(-3, 0)] = 1
-    return design
-
-
-_DESIGN = _design()
 
 
 class Fit(NamedTuple):
@@ -68,29 +44,6 @@ def warp(parameters: np.ndarray) -> np.ndarray:
     eddy = np.eye(4)
     eddy[1:3, :3] += parameters[RIGID:].reshape(2, 3)
     return np.linalg.inv(eddy @ to_matrix(parameters[:RIGID]))
-
-
-def _normal_equations(comparison: Comparison) -> tuple[np.ndarray, np.ndarray]:
-    """The information matrix and vector of the parameters, with the slices' gains eliminated."""
-    seen = (comparison.cells >= LEAST_CELLS) & (comparison.gram[:, PREDICTED, PREDICTED] > 0)
-    gram, count = comparison.gram[seen], comparison.cells[seen]
-    if not len(gram):
-        return np.zeros((_DESIGN.shape[1],) * 2), np.zeros(_DESIGN.shape[1])
-    products = gram[:, PREDICTED]
-    along = products / products[:, PREDICTED, None]
-    gain = along[:, OBSERVED]
-    residual = gram[:, OBSERVED] - gain[:, None] * products
-    # In units of the prediction, so that a dim or striped slice counts for little.
-    variance = (
-        np.maximum(residual[:, OBSERVED] / count, LEAST_SCATTER**2) / np.maximum(gain, 1e-3) ** 2
-    )
-    usual = median(variance)
-    weight = np.minimum(1, 2 * usual / variance) / (CORRELATION * usual)
-    weight *= np.clip(gain / max(median(gain), 1e-3) / 0.8, 0, 1) ** 4
-    matrix = (weight @ gram.reshape(len(gram), -1)).reshape(gram.shape[1:])
-    matrix -= along.T * weight @ products
-    vector = (weight / np.maximum(gain, 1e-3)) @ residual
-    return _DESIGN.T @ matrix[:PREDICTED, :PREDICTED] @ _DESIGN, _DESIGN.T @ vector[:PREDICTED]
 
 
 class Registration:
@@ -149,7 +102,7 @@ class Registration:
         )
         rigid = Registration(self._movable, strain_sd=1e-9)
         return rigid._descend(
-            Overlay(cells, observed, predicted, cells.region.astype(np.float32)),
+            Overlay(cells, observed, with_slopes(predicted), cells.region.astype(np.float32)),
             fit,
             steps=15,
             sparse=True,
@@ -166,12 +119,7 @@ class Registration:
         return fit
 
     def _step(self, fit: Fit) -> Fit:
-        matrix, vector = _normal_equations(fit.comparison)
-        matrix += np.diag(self._precision)
-        strains = slice(RIGID, RIGID + STRAINS)
-        vector[strains] -= self._precision[strains] * fit.parameters[strains]
-        step = np.linalg.solve(matrix, vector)
-        variance = np.abs(np.diag(np.linalg.inv(matrix[:RIGID, :RIGID])))
-        error = np.sqrt(max(variance[:3].sum(), HEAD_RADIUS_MM**2 * variance[3:].sum()))
-        parameters = compose(fit.pose, step[:RIGID]), fit.parameters[strains] + step[strains]
-        return Fit(np.concatenate(parameters), float(error), fit.comparison)
+        strains = fit.parameters[RIGID:]
+        step, error_mm = find_step(fit.comparison, self._precision, strains)
+        parameters = compose(fit.pose, step[:RIGID]), strains + step[RIGID:]
+        return Fit(np.concatenate(parameters), error_mm, fit.comparison)

@@ -7,6 +7,7 @@ from scipy import ndimage
 from rtdmri_server.quality.cells import Cells
 from rtdmri_server.quality.comparison import Overlay
 from rtdmri_server.quality.geometry import Frame, to_matrix
+from rtdmri_server.quality.slopes import with_slopes
 
 
 @pytest.fixture(scope="module")
@@ -37,7 +38,7 @@ def test_the_sums_are_those_of_the_interpolated_prediction(grid):
     warp = to_matrix(np.array([1.5, -2, 3, 0.05, -0.03, 0.04]))
     trust = np.zeros(predicted.shape, np.float32)
     trust[2:-2, 2:-2, 2:-2] = 0.5
-    found = Overlay(cells, observed, predicted, trust).compare(warp)
+    found = Overlay(cells, observed, with_slopes(predicted), trust).compare(warp)
 
     to_box = np.linalg.inv(cells.box_to_mm) @ warp @ cells.to_mm
     slopes = np.gradient(predicted, *cells.spacing_mm)
