@@ -1,13 +1,13 @@
 """Headers and pixels to frames and back. Whatever is malformed raises `Refused`."""
 
 import math
-import zlib
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import msgpack
 import numpy as np
 from pydantic import ValidationError
+from zlib_ng import zlib_ng
 
 from rtdmri_protocol.errors import Code, Refused
 from rtdmri_protocol.limits import MAX_HEADER_BYTES
@@ -88,7 +88,7 @@ def decode_pixels(header: Volume, frame: Buffer, shape: tuple[int, int, int]) ->
     if len(frame) != expected:
         message = f"{shape} {header.dtype} pixels take {expected} bytes, not {len(frame)}"
         raise Refused(Code.WRONG_SHAPE, "pixels", message)
-    if zlib.crc32(frame) != header.crc32:
+    if zlib_ng.crc32(frame) != header.crc32:
         raise Refused(Code.BAD_CHECKSUM, "crc32", "the pixels do not match their checksum")
     pixels = np.require(np.frombuffer(frame, dtype), requirements="A")
     _check_finite(header, pixels)

@@ -4,7 +4,6 @@ import itertools
 import logging
 import math
 import time
-import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 from uuid import uuid4
@@ -12,6 +11,7 @@ from uuid import uuid4
 import numpy as np
 import zmq
 from numpy.typing import ArrayLike
+from zlib_ng import zlib_ng
 
 from rtdmri_protocol import codec
 from rtdmri_protocol.connection import Connection
@@ -108,7 +108,7 @@ class Sender:
             "shape": pixels.shape,
             "slope": slope,
             "intercept": intercept,
-            "crc32": zlib.crc32(frame),
+            "crc32": zlib_ng.crc32(frame),
         }
         header = codec.validate(Volume, fields)
         ack = self.exchange(header.model_dump(), frame)

@@ -26,22 +26,40 @@ class SharedGain:
     """Starts from x = 0 and a diagonal prior precision, which carries any regularisation."""
 
     def __init__(self, precision: np.ndarray) -> None:
-        self._prior = np.diag(np.asarray(precision, float) + VAGUE)
-        self._design = np.zeros_like(self._prior)
-        self.covariance = np.linalg.inv(self._prior)
+        self.covariance = np.diag(1 / (np.asarray(precision, float) + VAGUE))
+        self.noise = np.zeros_like(self.covariance)
+        """The covariance of x due to noise of unit variance, without the prior's share."""
 
     def observe(self, row: np.ndarray) -> Gain:
-        inflation = 1 + float(row @ self.covariance @ row)
-        # Inverting the information afresh keeps rounding from building up over a long scan.
-        self._design += np.outer(row, row)
-        self.covariance = np.linalg.inv(self._prior + self._design)
-        gain = self.covariance @ row
+        gain = np.empty(len(row))
+        inflation = _narrow(self.covariance, self.noise, np.array(row, float), gain)
         return Gain(row.astype(np.float32), gain.astype(np.float32), inflation)
 
-    @property
-    def noise(self) -> np.ndarray:
-        """The covariance of x due to noise of unit variance, without the prior's share."""
-        return self.covariance @ self._design @ self.covariance
+
+@kernel
+def _narrow(covariance: np.ndarray, noise: np.ndarray, row: np.ndarray, gain: np.ndarray) -> float:
+    """P ← P − k·s·kᵀ and N ← (I − k·a)·N·(I − k·a)ᵀ + k·kᵀ. Sets k, and returns s = 1 + a·P·aᵀ.
+
+    Both stay exactly symmetric, without which rounding would build up over a long scan.
+    """
+    size = len(row)
+    carried, inflation, from_noise = np.empty(size), 1.0, 1.0
+    for i in range(size):
+        spread = noisy = 0.0
+        for j in range(size):
+            spread += covariance[i, j] * row[j]
+            noisy += noise[i, j] * row[j]
+        gain[i], carried[i] = spread, noisy
+        inflation += spread * row[i]
+        from_noise += noisy * row[i]
+    for i in range(size):
+        gain[i] /= inflation
+        for j in range(i + 1):
+            both = gain[i] * gain[j]
+            covariance[i, j] = covariance[j, i] = covariance[i, j] - both * inflation
+            change = both * from_noise - gain[i] * carried[j] - carried[i] * gain[j]
+            noise[i, j] = noise[j, i] = noise[i, j] + change
+    return inflation
 
 
 @kernel

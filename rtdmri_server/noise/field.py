@@ -58,19 +58,30 @@ class NoiseGrid:
             for n in self._shape
         ]
 
-    def pool(self, values: np.ndarray) -> np.ndarray:
-        """Local sums of a value per sample."""
-        sums = np.bincount(self._node, values, math.prod(self._shape)).reshape(self._shape)
-        along_k, along_j, along_i = self._blurs
-        return (along_k @ (along_j @ sums @ along_i).reshape(len(sums), -1)).reshape(sums.shape)
+    def new_tally(self) -> np.ndarray:
+        """For each node: a sum of ratios of the local σ to the global one, and their count."""
+        return np.zeros((2, math.prod(self._shape)))
 
-    def field(
-        self, sigma: float, channels: float, sums: np.ndarray | float, counts: np.ndarray | float
-    ) -> NoiseField:
-        """From pooled ratios of the local σ to `sigma`, and their pooled counts."""
-        ratio = np.clip((sums + PRIOR_SAMPLES) / (counts + PRIOR_SAMPLES), 0.4, 2.5)
-        nodes = np.broadcast_to((sigma * ratio) ** 2, self._shape).astype(np.float32)
-        return NoiseField(nodes @ self._along_rows, (self._cell[0], self._cell[1]), channels)
+    def add(self, tally: np.ndarray, ratios: np.ndarray, usable: np.ndarray) -> None:
+        """Count the ratios of the samples that are usable."""
+        _add(tally, self._node, ratios.astype(np.float32, copy=False), usable)
+
+    def field(self, sigma: float, channels: float, tally: np.ndarray) -> NoiseField:
+        along_k, along_j, along_i = self._blurs
+        in_plane = along_j @ (tally.reshape(-1, len(along_i)) @ along_i).reshape(2, *self._shape)
+        sums, counts = along_k @ in_plane.reshape(2, len(along_k), -1) + PRIOR_SAMPLES
+        nodes = np.square(sigma * np.clip(sums / counts, 0.4, 2.5)).astype(np.float32)
+        variance = nodes.reshape(-1, len(along_i)) @ self._along_rows
+        cell = self._cell[0], self._cell[1]
+        return NoiseField(variance.reshape(*self._shape[:2], -1), cell, channels)
+
+
+@kernel
+def _add(tally: np.ndarray, nodes: np.ndarray, ratios: np.ndarray, usable: np.ndarray) -> None:
+    for sample in range(len(nodes)):
+        if usable[sample]:
+            tally[0, nodes[sample]] += ratios[sample]
+            tally[1, nodes[sample]] += 1
 
 
 @kernel

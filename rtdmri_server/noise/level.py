@@ -38,12 +38,12 @@ Residual = tuple[np.ndarray, np.ndarray]
 class _Residuals:
     """One filter, and what its innovations say about σ."""
 
-    def __init__(self, blocks: int, precision: np.ndarray) -> None:
+    def __init__(self, blocks: int, precision: np.ndarray, tally: np.ndarray) -> None:
         self.filter = SharedFilter(blocks + 1, precision)
         self._y = aligned(blocks + 1, 1, WIDTH)
         self.levels: deque[float] = deque(maxlen=64)
-        self.sums: np.ndarray | float = 0.0
-        self.counts: np.ndarray | float = 0.0
+        self.tally = tally
+        """Of the local σ over that of each volume."""
 
     def observe(self, values: np.ndarray, row: np.ndarray) -> tuple[np.ndarray, float]:
         """The innovations, and their variance over that of the noise."""
@@ -78,8 +78,9 @@ class NoiseLevel:
         self._samples = brain[(spread * len(brain)).astype(int)]
         self._slices = self._samples // mask[0].size
         self._grid = NoiseGrid(mask.shape, spacing_mm, self._samples)
-        self._tensor = _Residuals(blocks, np.zeros(tensor.SIZE))
-        self._harmonic = _Residuals(blocks, np.append(PRIOR[harmonics.degrees(8) // 2], 0.01))
+        self._tensor = _Residuals(blocks, np.zeros(tensor.SIZE), self._grid.new_tally())
+        prior = np.append(PRIOR[harmonics.degrees(8) // 2], 0.01)
+        self._harmonic = _Residuals(blocks, prior, self._grid.new_tally())
         self._shell_b = 0.0
         self._inverse_power = np.zeros(blocks * WIDTH, np.float32)
         self._weighted = 0
@@ -100,7 +101,9 @@ class NoiseLevel:
             self._air = measure_air(image, self._mask) or self._air
         if not self._tensor.levels and not resampled:
             self._rough = min(self._roughness(image), self._rough or np.inf)
-        usable = (measured > 0) & ~np.isin(self._slices, bad_slices)
+        usable = measured > 0
+        if bad_slices:
+            usable &= ~np.isin(self._slices, bad_slices)
         self._weighted += not weighting.baseline
         self.surprised = False
         if weighting.for_tensor and self._in_charge is self._tensor:
@@ -154,7 +157,8 @@ class NoiseLevel:
         if len(self._in_charge.levels) >= TAKE_OVER:
             limit = SURPRISE * self._measured + 0.05 * _median(power) ** 0.5
             self.surprised = _median(size) > limit
-        usable = usable & (not self.surprised)
+        if self.surprised:
+            usable = np.zeros_like(usable)
         if not usable.all():
             residuals.take_back(~usable)
         if usable.any() and (not resampled or len(residuals.levels) < TAKE_OVER):
@@ -170,11 +174,12 @@ class NoiseLevel:
             scaled = size / np.sqrt(1 - floor / np.maximum(power + sigma**2, 2 * floor))
             sigma = max(_median(scaled[usable]) / MEDIAN_ABSOLUTE, QUIETEST)
         residuals.levels.append(sigma)
-        residuals.sums += self._grid.pool(np.minimum(scaled / sigma, 3) * usable) / MEAN_ABSOLUTE
-        residuals.counts += self._grid.pool(usable)
+        ratios = np.minimum(scaled / sigma, 3) / MEAN_ABSOLUTE
+        self._grid.add(residuals.tally, ratios, usable)
         if residuals is self._in_charge:
             self.degrees_of_freedom += 1
-            self._squares += float(np.mean(size[usable] ** 2))
+            kept = size[usable]
+            self._squares += float(kept @ kept) / len(kept)
 
     def _roughness(self, image: np.ndarray) -> float:
         """From second differences along rows. Anatomy adds to them, hence the cautious factor."""
@@ -232,10 +237,9 @@ class NoiseLevel:
         return None
 
     def field(self) -> NoiseField:
-        if self.sigma_source != "tissue":
-            return self._grid.field(self.sigma, self.channels, 0, 0)
-        source = self._in_charge
-        return self._grid.field(self.sigma, self.channels, source.sums, source.counts)
+        local = self.sigma_source == "tissue"
+        tally = self._in_charge.tally if local else self._grid.new_tally()
+        return self._grid.field(self.sigma, self.channels, tally)
 
 
 def _median(values: np.ndarray) -> float:

@@ -4,18 +4,22 @@ A slice's gain over its prediction is judged by how unusual it is among the volu
 among its neighbours, and for that slice in other volumes. Gains are handled as logarithms.
 """
 
+import math
+import statistics
 from typing import NamedTuple
 
 import numpy as np
 
+from rtdmri_server.jit.compile import kernel
 from rtdmri_server.quality.cells import Reduced
 from rtdmri_server.quality.comparison import LEAST_CELLS, Comparison
 from rtdmri_server.quality.outliers import (
     NEIGHBOURHOOD,
     against_neighbours,
     median,
-    spread,
+    ranked,
     spread_of_best,
+    spreads,
 )
 from rtdmri_server.quality.predictor import Prediction
 from rtdmri_server.quality.spikes import find_spikes, texture
@@ -75,7 +79,7 @@ def find_bad_slices(
     usual = _usual(gains, expected)
     if peers and min(floor, reduced.floor) > 0 and len(gains) >= NEIGHBOURHOOD:
         # The noise floor stays where it is when the brain's brightness changes with direction.
-        air = np.clip(np.log(reduced.floor / floor), -2, 2)
+        air = min(max(np.log(reduced.floor / floor), -2), 2)
         usual = _usual(gains[signal >= median(signal)], expected)
         gains -= (1 - signal) * (air - usual)
         usual = _usual(gains, expected)
@@ -86,7 +90,7 @@ def find_bad_slices(
 
     bad = np.zeros(len(judged), bool)
     if peers:
-        past = np.array([peer.deviation[:, judged] for peer in peers]) * prediction.uncertainty
+        past = np.array([peer.deviation for peer in peers])[..., judged] * prediction.uncertainty
         bad[judged] = _dim(off, local, past, error, signal, areas[judged])
         if abs(usual - expected) > STEADY:
             bad &= areas > 0  # Nothing says how a slice without brain should follow such a change.
@@ -100,7 +104,8 @@ def find_bad_slices(
     own = texture(reduced)
     bad |= find_spikes(own, [peer.texture for peer in peers], bad)
     # Where a slice has no air to show them, broad stripes leave it brighter and badly fitted.
-    bad[judged] |= (local > 0.15) & (against_neighbours(np.log(scatter + 1e-6)) > np.log(2))
+    if (bright := local > 0.15).any():
+        bad[judged] |= bright & (against_neighbours(np.log(scatter + 1e-6)) > np.log(2))
 
     deviation = np.full((2, len(judged)), np.nan)
     deviation[:, judged] = np.array([off, local]) / prediction.uncertainty
@@ -109,10 +114,10 @@ def find_bad_slices(
 
 def _usual(gains: np.ndarray, expected: float) -> float:
     """The gain of the brighter slices, in case half have dropped out; of a few, the likeliest."""
-    ordered = np.sort(gains)
     if len(gains) < NEIGHBOURHOOD:
+        ordered = np.sort(gains)
         return float(ordered[np.abs(ordered - min(expected, ordered[-1])).argmin()])
-    return median(ordered[ordered >= ordered[int(0.7 * len(gains))] - 0.15])
+    return median(gains[gains >= ranked(gains, 0.7) - 0.15])
 
 
 def _dim(
@@ -137,18 +142,22 @@ def _limit(
     values: np.ndarray, past: np.ndarray, error: np.ndarray, signal: np.ndarray
 ) -> np.ndarray:
     """How far below zero each slice's value may lie. `signal` is its share of the mean square."""
-
-    def dimming(loss: float) -> np.ndarray:
-        return -0.5 * np.log1p(signal * ((1 - loss) ** 2 - 1))
-
     sd = np.maximum(error, spread_of_best(values))
-    if len(past) >= ENOUGH_PEERS:
-        sd = np.maximum(sd, spread(past))
-    # Where a serious loss would only just show, more false alarms are worth their price.
-    serious = dimming(SERIOUS_LOSS)
-    shows = (serious > 3 * sd) | (signal > 0.5)
-    bold = np.where(shows, np.maximum(0.65 * serious, 2.8 * sd), np.inf)
-    return np.maximum(np.maximum(dimming(LEAST_LOSS), LEAST_DIMMING), np.minimum(SIGMAS * sd, bold))
+    return _limit_for(np.maximum(sd, spreads(past)) if len(past) >= ENOUGH_PEERS else sd, signal)
+
+
+@kernel
+def _limit_for(sd: np.ndarray, signal: np.ndarray) -> np.ndarray:
+    limit = np.empty(len(sd))
+    for k in range(len(sd)):
+        least = -0.5 * math.log1p(signal[k] * ((1 - LEAST_LOSS) ** 2 - 1))
+        serious = -0.5 * math.log1p(signal[k] * ((1 - SERIOUS_LOSS) ** 2 - 1))
+        unusual = SIGMAS * sd[k]
+        # Where a serious loss would only just show, more false alarms are worth their price.
+        if serious > 3 * sd[k] or signal[k] > 0.5:
+            unusual = min(unusual, max(0.65 * serious, 2.8 * sd[k]))
+        limit[k] = max(least, LEAST_DIMMING, unusual)
+    return limit
 
 
 def _dim_in_any_contrast(
@@ -175,8 +184,8 @@ def _level_if_lost(
     lost = change < -BLANK
     if baseline or len(peers) >= ENOUGH_PEERS:
         # One fibre direction throughout, as in a phantom, changes the whole volume's brightness.
-        reach = np.abs([np.log(peer.level) - usual for peer in peers]).max()
+        reach = np.abs(np.log([peer.level for peer in peers]) - usual).max()
         lost |= change < -max(LEAST_VOLUME_DIMMING, 3 * reach)
         lost |= change > max(LEAST_VOLUME_BRIGHTENING, 3 * reach)
-        lost |= scatter > max(WRECKED, 3 * median([peer.scatter for peer in peers[-3:]]))
+        lost |= scatter > max(WRECKED, 3 * statistics.median(peer.scatter for peer in peers[-3:]))
     return float(np.exp(usual)) if lost else None

@@ -6,7 +6,13 @@ Fine stripes make a slice rough. Broad ones do not, but like any they brighten i
 import numpy as np
 
 from rtdmri_server.quality.cells import Reduced
-from rtdmri_server.quality.outliers import NEIGHBOURHOOD, against_neighbours, spread
+from rtdmri_server.quality.outliers import (
+    NEIGHBOURHOOD,
+    against_neighbours,
+    middles,
+    ranked,
+    spread,
+)
 
 LEAST_RISES = 0.18, 0.08  # Of the two textures.
 LEAST_BLIND_RISE = 0.36  # With no other volume to compare with.
@@ -30,17 +36,18 @@ def find_spikes(own: np.ndarray, peers: list[np.ndarray], dark: np.ndarray) -> n
         return found
     if dark.all():
         return found
-    usual = np.sort(peers, axis=0)[len(peers) // 2]
+    usual = middles(np.reshape(peers, (len(peers), -1))).reshape(own.shape)
     for values, gross, least in zip(own, own - usual, LEAST_RISES, strict=True):
-        rise = gross.copy()
         # A rise must be one both by itself and beside that of the volume's other slices.
-        sound = np.sort(rise[~dark])
-        if len(sound) > 1 or not dark.any():
-            rise -= sound[int(0.4 * len(sound))]
+        sound = gross[~dark]
+        common = ranked(sound, 0.4) if len(sound) > 1 or not dark.any() else 0.0
+        rise = gross - common
         if len(values) < NEIGHBOURHOOD:
             found |= rise > max(LEAST_RISES)
             continue
-        limit = max(least, SIGMAS * float(spread(rise[~dark])))
+        limit = max(least, SIGMAS * spread(sound - common))
+        if rise.max() <= limit:
+            continue
         # A move brings rough and smooth slices to other places, but never singles one out.
         alone = (against_neighbours(values) > 0.5 * limit) | (rise > 4 * limit)
         found |= (rise > limit) & (gross > 0.5 * limit) & alone

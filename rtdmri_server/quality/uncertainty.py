@@ -50,7 +50,8 @@ class Design:
             # A prior of the size of real tensors, or every unmeasured direction would tie.
             covariance = np.linalg.inv(np.linalg.inv(covariance) + 0.1 * np.eye(len(covariance)))
         spread = rows @ covariance
-        x, y, z = CANDIDATES[np.argmax((spread**2).sum(1) / (1 + (spread * rows).sum(1)))].tolist()
+        falls = np.vecdot(spread, spread) / (1 + np.vecdot(spread, rows))
+        x, y, z = CANDIDATES[falls.argmax()].tolist()
         return x, y, z
 
 

@@ -4,13 +4,13 @@ import contextlib
 import math
 import os
 import shutil
-import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO, Literal, Self
 
 import numpy as np
+from zlib_ng import zlib_ng
 
 from rtdmri_protocol import Begin, Notice, Refused, Volume, codec
 from rtdmri_protocol.messages import Model
@@ -82,7 +82,7 @@ class Journal:
     def create(cls, path: Path, draft: Path, opening: Opening, masks: list[np.ndarray]) -> Self:
         """Write a new journal, which appears at `path` whole or not at all."""
         bits = b"".join(np.packbits(mask.ravel(order="F")).tobytes() for mask in masks)
-        head = FILE_HEADER + records.frame(opening.model_dump(), len(bits), zlib.crc32(bits))
+        head = FILE_HEADER + records.frame(opening.model_dump(), len(bits), zlib_ng.crc32(bits))
         try:
             with open(draft, "wb", opener=disk.open_private) as file:
                 file.write(head + bits)
@@ -92,7 +92,7 @@ class Journal:
             draft.unlink(missing_ok=True)
             path.unlink(missing_ok=True)
             raise
-        payload = Payload(len(head), len(bits), zlib.crc32(bits))
+        payload = Payload(len(head), len(bits), zlib_ng.crc32(bits))
         return cls(path, opening, payload, len(head) + len(bits))
 
     @property

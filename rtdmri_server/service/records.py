@@ -2,12 +2,12 @@
 
 import os
 import struct
-import zlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, BinaryIO
 
 import numpy as np
+from zlib_ng import zlib_ng
 
 from rtdmri_protocol import codec
 from rtdmri_protocol.limits import MAX_FRAME_BYTES, MAX_HEADER_BYTES
@@ -33,7 +33,7 @@ class Payload:
         data = np.empty(self.size, np.uint8)
         file.seek(self.offset)
         whole = file.readinto(data.data) == self.size  # type: ignore[attr-defined]
-        return data if whole and zlib.crc32(data.data) == self.crc32 else None
+        return data if whole and zlib_ng.crc32(data.data) == self.crc32 else None
 
 
 @dataclass(frozen=True)
@@ -59,8 +59,8 @@ class Flaw:
 def frame(fields: Mapping[str, Any], size: int = 0, crc32: int = 0) -> bytes:
     """All of a record that comes before its payload, of this size and checksum."""
     header = codec.pack(fields)
-    prefix = PREFIX.pack(MARKER, len(header), size, zlib.crc32(header), crc32)
-    return prefix + zlib.crc32(prefix).to_bytes(4, "little") + header
+    prefix = PREFIX.pack(MARKER, len(header), size, zlib_ng.crc32(header), crc32)
+    return prefix + zlib_ng.crc32(prefix).to_bytes(4, "little") + header
 
 
 def walk(file: BinaryIO, start: int) -> Iterator[Record | Flaw]:
@@ -84,7 +84,7 @@ def _read(file: BinaryIO, start: int, size: int) -> Record | Flaw:
     record = Record(start, header, payload)
     if record.stop > size:
         return Flaw(start, size, cut_short=True)
-    if zlib.crc32(header) != header_crc or payload.read(file) is None:
+    if zlib_ng.crc32(header) != header_crc or payload.read(file) is None:
         return Flaw(start, record.stop)
     return record
 
@@ -92,7 +92,7 @@ def _read(file: BinaryIO, start: int, size: int) -> Record | Flaw:
 def _read_prefix(file: BinaryIO, start: int) -> tuple[int, int, int, int] | None:
     file.seek(start)
     data = file.read(PREFIX_BYTES)
-    if len(data) < PREFIX_BYTES or zlib.crc32(data[:-4]) != int.from_bytes(data[-4:], "little"):
+    if len(data) < PREFIX_BYTES or zlib_ng.crc32(data[:-4]) != int.from_bytes(data[-4:], "little"):
         return None
     marker, header_size, payload_size, header_crc, payload_crc = PREFIX.unpack_from(data)
     if marker != MARKER or header_size > LARGEST_HEADER or payload_size > MAX_FRAME_BYTES:
