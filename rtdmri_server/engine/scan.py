@@ -20,6 +20,7 @@ from rtdmri_server.engine.pool import Pool
 from rtdmri_server.engine.settings import EngineSettings
 from rtdmri_server.engine.stopwatch import Stopwatch
 from rtdmri_server.jit.blocks import Blocks, cover
+from rtdmri_server.models import harmonics
 from rtdmri_server.models.shells import Choice, Shells
 from rtdmri_server.models.signal import Weighting
 from rtdmri_server.noise.level import NoiseLevel
@@ -135,8 +136,9 @@ class Scan:
         """While waiting: start on the volume that the table says is next. No result changes."""
         index = self.figures[-1].index + 1 if self.figures else 0
         if self._fit and index < len(self._table) and (row := self._table[index]).kind != "derived":
-            direction = np.array(history.unit_direction(row))
-            self._inspector.expect(row.b, direction, row.kind == "baseline")
+            direction = history.unit_direction(row)
+            self._inspector.expect(row.b, np.array(direction), row.kind == "baseline")
+            harmonics.row(direction, 8)
 
     def close(self) -> None:
         if self._fit:

@@ -13,13 +13,16 @@ class Bell:
     def fileno(self) -> int:
         return self._ear.fileno()
 
-    def ring(self) -> None:
+    def ring(self, urgent: bool = True) -> None:
         with contextlib.suppress(OSError):  # it is ringing already, or nobody listens any more
-            self._rope.send(b"!")
+            self._rope.send(b"!" if urgent else b".")
 
-    def hush(self) -> None:
-        with contextlib.suppress(BlockingIOError):
-            self._ear.recv(4096)
+    def hush(self) -> bool:
+        """Whether any ring since the last call was urgent."""
+        try:
+            return b"!" in self._ear.recv(4096)
+        except BlockingIOError:
+            return False
 
     def close(self) -> None:
         self._rope.close()

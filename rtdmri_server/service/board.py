@@ -39,9 +39,9 @@ class Board:
             self._problems[subject] = problem
         self._bell.ring()
 
-    def changed(self) -> None:
-        """Something on the agenda has."""
-        self._bell.ring()
+    def changed(self, urgent: bool) -> None:
+        """Something on the agenda has. If not `urgent`, the status may wait for other news."""
+        self._bell.ring(urgent)
 
     def show(self, series: Series) -> None:
         """Turn to another scan."""

@@ -168,7 +168,8 @@ class Intake:
             delivery.stored.set_result(False)
             raise
         delivery.stored.set_result(True)
-        self._stored()
+        # A status now would hold up the volume's checks, and another follows with its results.
+        self._stored(urgent=False)
         self._metrics.stage.labels("journal").observe(time.monotonic() - started)
         self._metrics.last_volume.set(arrival.time)
 
@@ -248,11 +249,11 @@ class Intake:
             )
             raise Refused(Code.DISK_FULL, None, message)
 
-    def _stored(self) -> None:
+    def _stored(self, urgent: bool = True) -> None:
         self._disk_works = True
         self._agenda.work.set()
         self._board.set_problem("ingest", None)
-        self._board.changed()
+        self._board.changed(urgent)
 
     def _refuse(self, error: Exception) -> Error:
         if isinstance(error, Refused):

@@ -22,6 +22,7 @@ from rtdmri_server.service.metrics import Metrics
 # from the heartbeat, and subscribes again. A subscription is a short frame.
 OPTIONS = {"sndhwm": 32, "xpub_verbose": 1, "maxmsgsize": 1024, "affinity": 2}
 HEARTBEAT_S = 1.0
+UNHURRIED_S = 0.1  # How long a change that is not urgent waits for its status.
 MOST_QUEUED_FIGURES = 1024
 
 Packed = tuple[dict[str, Any], dict[str, np.ndarray]]
@@ -92,8 +93,11 @@ class Publisher:
         return State(envelope | {"time": time.time(), "series": series, "index": index}, pack)
 
     def _step(self) -> None:
-        self._poller.poll(max(int(1000 * (self._next_heartbeat - time.monotonic())) + 1, 0))
-        self._bell.hush()
+        wait_ms = max(int(1000 * (self._next_heartbeat - time.monotonic())) + 1, 0)
+        ready, now = dict(self._poller.poll(wait_ms)), time.monotonic()
+        if not (self._bell.hush() or self._socket in ready or now >= self._next_heartbeat):
+            self._next_heartbeat = min(self._next_heartbeat, now + UNHURRIED_S)
+            return
         self._read_subscriptions()
         self._next_heartbeat = time.monotonic() + HEARTBEAT_S
         # Taken first and sent last, so that a status never reports results that are yet to come.
