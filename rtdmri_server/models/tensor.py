@@ -8,9 +8,9 @@ in information form, J += w·aᵀa and h += w·y·aᵀ, which is stable in float
 import numpy as np
 
 from rtdmri_server.jit.blocks import Blocks, allocate
-from rtdmri_server.jit.compile import kernel
+from rtdmri_server.jit.compile import helper, kernel
 from rtdmri_server.jit.functions import clamp, exp, log
-from rtdmri_server.jit.lanes import block, local, maximum, prefetch, splat, where
+from rtdmri_server.jit.lanes import Address, Lanes, block, local, maximum, prefetch, splat, where
 from rtdmri_server.jit.matrices import at, backward, dot, forward
 from rtdmri_server.models.anisotropy import fa_error, fa_gradient, factorise
 from rtdmri_server.models.kalman import Gain, SharedFilter, SharedGain
@@ -80,8 +80,8 @@ class TensorFilter:
         self.prior = np.zeros(3, np.float32)
         """A ridge on D as a share of all the weight, one on its trace-free part over σ², and MD."""
         self._inside = blocks.inside
-        self.observation = allocate(blocks, 4)
-        """The last y and its weight, then two sums by which `plain_error` corrects σ²J⁻¹."""
+        self.observation = allocate(blocks, 3)
+        """The last y, then two sums by which `plain_error` corrects σ²J⁻¹."""
         self._unweighted = None if weighted else SharedFilter(len(self.state), np.zeros(SIZE))
 
     def add(self, weighting: Weighting, signal: Signal) -> None:
@@ -93,24 +93,49 @@ class TensorFilter:
             TYPICAL_MD * (self.design.one_shell and not weighting.baseline),
         )
         weighted, doubt = self._unweighted is None, gain.inflation - 1
-        _observe(*signal, weighted, self.state, gain.row, doubt, self.observation)
-        _update(
-            self.information,
-            self.observation,
-            gain.row,
-            self.prior,
-            signal.variance,
-            self._inside,
-            self.state,
-        )
+        filtered = self.information, self.state, self.observation
+        _update(*signal, weighted, gain.row, doubt, self.prior, self._inside, *filtered)
         if self._unweighted:
             self._unweighted.observe(self.observation, row)
             if determined:
                 self.state[:, :SIZE] = self._unweighted.state
 
 
+@helper
+def _linearised(
+    m: Lanes, s: Lanes, noise: Lanes, floor: Lanes, predicted: Lanes, doubt: float
+) -> tuple[Lanes, Lanes]:
+    """y and its weight. `doubt` is the variance of the prediction over that of a measurement.
+
+    M² − 2nσ² is an unbiased S² at any SNR, but may be negative. Its logarithm is taken to first
+    order, at the price of a variance that only a weighted fit can bear. Ŝ shares this volume's
+    noise, so near the floor the expansion is about the filter's own prediction instead.
+    """
+    power = s * s
+    spread, point = noise * (power + floor) / (power * power), log(s)
+    trust = ESTIMATE_NOISE * spread / ((ESTIMATE_NOISE + doubt) * spread + MODEL_ERROR**2)
+    point = maximum(point + trust * clamp(predicted - point, -2, 2), log(0.05 * noise) / 2)
+    power = exp(2 * point)
+    y = point + clamp(0.5 * (m * m - 2 * floor) / power - 0.5, -1e3, 1e3)
+    return y, power * (power / (power + floor))
+
+
+@helper
+def _logarithm(
+    value: Lanes, power: Lanes, floor: Lanes, weighted: bool, b: float, observation: Address
+) -> Lanes:
+    """y, which it also notes in `observation`, with this volume's share of the two sums."""
+    observation[0] = log(where(value > 1e-12, value, DARKEST))
+    # Near the floor, ln M varies less than the weights suppose.
+    spread = (power + floor) / ((power + 2 * floor) * (power + 2 * floor))
+    weight = power if weighted else splat(1)
+    observation[1] += weight * weight * spread * b**2
+    observation[2] += weight * b**2
+    return observation[0]
+
+
 @kernel
-def _observe(
+def _update(
     measured: np.ndarray,
     estimate: np.ndarray,
     observed: np.ndarray,
@@ -118,65 +143,40 @@ def _observe(
     channels: np.ndarray,
     floor_removed: bool,
     weighted: bool,
-    state: np.ndarray,
     row: np.ndarray,
     doubt: float,
-    out: np.ndarray,
-) -> None:
-    """y and its weight. `doubt` is the variance of the prediction over that of a measurement.
-
-    M² − 2nσ² is an unbiased S² at any SNR, but may be negative. Its logarithm is taken to first
-    order, at the price of a variance that only a weighted fit can bear. Ŝ shares this volume's
-    noise, so near the floor the expansion is about the filter's own prediction instead.
-    """
-    for index in range(len(out) - 1):
-        m, s = block(measured, index)[0], block(estimate, index)[0]
-        value, power, result = block(observed, index)[0], s * s, block(out, index)
-        if floor_removed and weighted:
-            noise, x = block(variance, index)[0], block(state, index)
-            floor, predicted = noise * block(channels, index)[0], splat(0)
-            for i in range(SIZE):
-                predicted += x[i] * row[i]
-            spread, point = noise * (power + floor) / (power * power), log(s)
-            trust = ESTIMATE_NOISE * spread / ((ESTIMATE_NOISE + doubt) * spread + MODEL_ERROR**2)
-            point = maximum(point + trust * clamp(predicted - point, -2, 2), log(0.05 * noise) / 2)
-            power = exp(2 * point)
-            result[0] = point + clamp(0.5 * (m * m - 2 * floor) / power - 0.5, -1e3, 1e3)
-            result[1] = power * (power / (power + floor))
-        else:
-            if floor_removed:
-                value = maximum(value, 0.5 * s)
-            result[0], result[1] = log(where(value > 1e-12, value, DARKEST)), power
-            # Near the floor, ln M varies less than the weights suppose.
-            floor = block(variance, index)[0] * block(channels, index)[0]
-            spread = (power + floor) / ((power + 2 * floor) * (power + 2 * floor))
-            weight = power if weighted else splat(1)
-            result[2] += weight * weight * spread * row[5] ** 2
-            result[3] += weight * row[5] ** 2
-
-
-@kernel
-def _update(
-    information: np.ndarray,
-    observation: np.ndarray,
-    row: np.ndarray,
     prior: np.ndarray,
-    variance: np.ndarray,
     inside: np.ndarray,
+    information: np.ndarray,
     state: np.ndarray,
+    observation: np.ndarray,
 ) -> None:
     factor, x = local(TRIANGLE), local(SIZE)
     for index in range(len(state) - 1):
-        sums, y, out = block(information, index), block(observation, index), block(state, index)
+        sums, out = block(information, index), block(state, index)
         for i in range(TRIANGLE + SIZE):
             prefetch(block(information, index + 3), i)
+        for i in range(SIZE + 1):
+            prefetch(block(state, index + 3), i)
+        s, noise = block(estimate, index)[0], block(variance, index)[0]
+        floor = noise * block(channels, index)[0]
+        if floor_removed and weighted:
+            predicted = splat(0)
+            for i in range(SIZE):
+                predicted += out[i] * row[i]
+            y, weight = _linearised(block(measured, index)[0], s, noise, floor, predicted, doubt)
+        else:
+            value, weight = block(observed, index)[0], s * s
+            if floor_removed:
+                value = maximum(value, 0.5 * s)
+            y = _logarithm(value, weight, floor, weighted, row[5], block(observation, index))
         for i in range(SIZE):
-            weighted = y[1] * row[i]
+            scaled = weight * row[i]
             for j in range(i + 1):
-                sums[at(i, j)] += weighted * row[j]
-            sums[TRIANGLE + i] += weighted * y[0]
+                sums[at(i, j)] += scaled * row[j]
+            sums[TRIANGLE + i] += scaled * y
             x[i] = sums[TRIANGLE + i]
-        factorise(sums, prior[0], block(variance, index)[0] * prior[1], factor)
+        factorise(sums, prior[0], noise * prior[1], factor)
         x[5] += sums[TRIANGLE - 1] * (prior[0] * prior[2])
         forward(factor, x, SIZE)
         backward(factor, x, SIZE)
@@ -201,7 +201,7 @@ def plain_error(
         factorise(block(information, index), prior[0], noise * prior[1], factor)
         fa_gradient(x, gradient)
         forward(factor, gradient, SIZE)
-        spread, weight = block(observation, index)[2], block(observation, index)[3]
+        spread, weight = block(observation, index)[1], block(observation, index)[2]
         noise *= where(
             weight > 0, spread / weight * block(information, index)[at(5, 5)] / weight, 1
         )
