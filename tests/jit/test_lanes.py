@@ -13,6 +13,7 @@ from rtdmri_server.jit.lanes import (
     aligned,
     block,
     load,
+    load_some,
     local,
     sqrt,
     store,
@@ -53,6 +54,18 @@ def test_functions_match_numpy(evaluated):
 
 def test_a_clamp_removes_nan(evaluated):
     assert (evaluated[1][:, 3] == -1).all()
+
+
+@numba.njit
+def copy_some(source, count, out):
+    store(out, 0, load_some(source, 0, count))
+
+
+@pytest.mark.parametrize("count", [-3, 0, 1, 15, 16, 40])
+def test_a_partial_load_is_zero_beyond_its_count(count):
+    source, out = np.arange(1, WIDTH + 1, dtype=np.float32), np.full(WIDTH, np.nan, np.float32)
+    copy_some(source, count, out)
+    np.testing.assert_array_equal(out, np.where(source <= count, source, 0))
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="reads x86 assembly")

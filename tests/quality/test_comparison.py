@@ -31,6 +31,27 @@ def test_cells_are_the_filtered_and_decimated_image(grid):
     np.testing.assert_allclose(reduced.roughness, 2 / 3, rtol=0.07)
 
 
+@pytest.mark.parametrize(
+    ("shape", "steps"),
+    [((2, 5, 1), (1, 1)), ((3, 30, 17), (1, 1)), ((2, 128, 47), (3, 3)), ((1, 33, 850), (20, 20))],
+)
+def test_rows_of_any_length_are_reduced_to_their_ends(shape, steps):
+    mask = np.ones(shape, bool)
+    image = np.random.default_rng(0).uniform(1, 2, shape).astype(np.float32)
+    expected = image
+    for axis, step in enumerate(steps, 1):
+        taps = np.convolve(np.ones(step), [0.25, 0.5, 0.25]) / step
+        reach = np.arange(0, shape[axis], step)[:, None] + np.arange(-1, step + 1)
+        expected = np.moveaxis(expected.take(reach, axis, mode="clip"), axis + 1, -1) @ taps
+    reduced = Cells(mask, Frame(mask, np.eye(4))).reduce(image)
+    np.testing.assert_allclose(reduced.cells * reduced.scale, expected, rtol=1e-5)
+
+    rows = np.arange(0, shape[1], steps[0])
+    own, below = image[:, rows], image.take(rows + 1, 1, mode="clip")
+    changes = np.abs(np.diff(own)) + np.abs(below - own)[..., :-1]
+    np.testing.assert_allclose(reduced.roughness, changes.sum((1, 2)) / own[0].size, rtol=1e-4)
+
+
 def test_the_sums_are_those_of_the_interpolated_prediction(grid):
     cells, image = grid
     observed = cells.reduce(image).cells

@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 import zmq
 
-from rtdmri_protocol import Figures, Subscriber, publications
+from rtdmri_protocol import Figures, Sender, Subscriber, publications
 from rtdmri_protocol.publications import MAP_TOPICS
 from rtdmri_server.engine.maps import Maps
+from rtdmri_server.engine.scan import Scan
 from rtdmri_server.service import publisher
 from tests import harness
 from tests.harness import TIMEOUT_S, begin, metric, receive, send_volume
@@ -128,3 +129,27 @@ def test_a_slow_subscriber_loses_old_states_and_ends_with_the_newest(server):
 def test_an_unknown_topic_is_named(server):
     with pytest.raises(ValueError, match="no topic 'FA'"):
         Subscriber(server.publish_endpoint, ["FA"])
+
+
+def test_an_arrival_is_reported_while_its_volume_is_still_being_processed(
+    tmp_path, recording, monkeypatch
+):
+    monkeypatch.setattr(publisher, "HEARTBEAT_S", 10 * TIMEOUT_S)
+    update, reported = Scan.update, threading.Event()
+
+    def slow_update(*arguments):
+        reported.wait(TIMEOUT_S)
+        return update(*arguments)
+
+    with (
+        harness.serving(tmp_path) as server,
+        Sender(server.ingest_endpoint, patience_s=TIMEOUT_S) as sender,
+        Subscriber(server.publish_endpoint, ["status"]) as subscriber,
+    ):
+        monkeypatch.setattr(Scan, "update", slow_update)
+        begin(sender, recording)
+        receive(subscriber, "status", lambda p: p.header["state"] == "scanning")
+        send_volume(sender, recording, 0)
+        status = receive(subscriber, "status", lambda p: p.header["received"] == 1)
+        reported.set()
+    assert status.header["processed"] == 0
