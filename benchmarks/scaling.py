@@ -4,11 +4,13 @@ import argparse
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 
 import numpy as np
+import psutil
 
+from benchmarks import machine
 from benchmarks.reference import Feed, in_memory, in_turn, job, repeated, report, through_daemon
 from rtdmri_simulator.phantoms import Phantom, head
 from tests import harness
@@ -21,9 +23,12 @@ def workers(phantom: Phantom) -> list[bool]:
         one, two, *pair = (Feed(stack, recording, {"workers": n}) for n in (1, 2, 1, 1))
         threads = stack.enter_context(ThreadPoolExecutor(2))
         steps = one.step, two.step, lambda: np.mean(list(threads.map(Feed.step, pair)))
+        psutil.cpu_times_percent()
         one_s, two_s, pair_s = in_turn(steps, len(recording.table))
+        stolen = getattr(psutil.cpu_times_percent(), "steal", 0)
     print(f"1 worker {1e3 * one_s:.1f} ms, 2 workers {1e3 * two_s:.1f} ms")
     print(f"Two one-worker daemons at once do {2 * one_s / pair_s:.2f} times the work of one")
+    print(f"A hypervisor kept the cores waiting for {stolen:.1f}% of the time")
     return [report("two workers, times as fast as one", one_s / two_s, least=1.6)]
 
 
@@ -77,9 +82,11 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}")
     parser.add_argument("--quick", action="store_true", help="a small head, not the reference job")
+    parser.add_argument("--awake", action="store_true", help="let no core halt (Linux)")
     options = parser.parse_args()
     phantom = job(options.quick)
-    met = [each for name in options.parts or parts for each in parts[name](phantom)]
+    with machine.awake() if options.awake else nullcontext():
+        met = [each for name in options.parts or parts for each in parts[name](phantom)]
     return int(not all(met))
 
 

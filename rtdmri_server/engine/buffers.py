@@ -15,10 +15,20 @@ class Recycler:
     def __init__(self, *shape: int, dtype: DTypeLike = np.float32) -> None:
         self._shape, self._dtype = shape, dtype
         self._free: deque[np.ndarray] = deque(maxlen=2)
+        self._latest: np.ndarray | None = None
+
+    @property
+    def latest(self) -> np.ndarray:
+        """What was taken last, or zeros. If nobody holds it, `take` may give this very memory."""
+        if self._latest is None:
+            self._latest = aligned(*self._shape, dtype=self._dtype)
+            self._free.append(self._latest)
+        return self._latest
 
     def take(self) -> np.ndarray:
         """An array with stale contents."""
         memory = self._free.pop() if self._free else aligned(*self._shape, dtype=self._dtype)
+        self._latest = memory
         # Going through the buffer protocol makes the lease the base of all of its views.
         lease = np.frombuffer(memory.reshape(-1).data, self._dtype)
         weakref.finalize(lease, self._free.append, memory).atexit = False

@@ -118,7 +118,6 @@ class Slab:
         self._odfs = Recycler(count, size, WIDTH, dtype=np.int16)
         self._odf_maps = Recycler(count, 3, WIDTH)
         self._scale = aligned(count, 1, WIDTH)
-        self._last_tensor_maps = aligned(count, tensor_maps.COMPONENTS, WIDTH)
         self._last_odf_maps = aligned(count, 3, WIDTH)
 
     def step(self, job: Job) -> Result:
@@ -167,11 +166,10 @@ class Slab:
             state, error = source.state, self._error
             sums_so_far = source.information, source.prior, source.observation
             tensor.plain_error(state, *sums_so_far, self._variance, error)
-        maps = self._tensor_maps.take()
+        last, maps = self._tensor_maps.latest, self._tensor_maps.take()
         table = np.empty((len(self._plan.own), len(tensor_maps.SUMS)))
-        inside, unit, last = self._blocks.inside, self._plan.unit, self._last_tensor_maps
+        inside, unit = self._blocks.inside, self._plan.unit
         tensor_maps.read_maps(state, error, inside, self._starts, unit, last, maps, table)
-        self._last_tensor_maps = maps
         sums.update(zip(tensor_maps.SUMS, table.T, strict=True))
         watch.lap("tensor_maps")
         return maps

@@ -95,7 +95,10 @@ def read_maps(
     maps: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Fill `maps`, in mm²/s, from block `starts[0]` on, and a row of `SUMS` for each slice."""
+    """Fill `maps`, in mm²/s, from block `starts[0]` on, and a row of `SUMS` for each slice.
+
+    `previous` may be the same memory.
+    """
     v1, out = local(3), local(COMPONENTS)
     for k in range(len(starts) - 1):
         count = fa_sum = md_sum = fa_change = change = power = tissue_count = error_sum = splat(0)
@@ -125,13 +128,13 @@ def read_maps(
                 out[TENSOR + i] = value
                 change += step * step * repeats
                 power += value * value * repeats
+            fa_change += (fa - old[FA]) * (fa - old[FA]) * brain
             for i in range(COMPONENTS):
                 stream(block(maps, index - starts[0]), i, out[i])
             tissue = _tissue(out[MD], brain)
             count += brain
             fa_sum += fa * brain
             md_sum += out[MD] * brain
-            fa_change += (fa - old[FA]) * (fa - old[FA]) * brain
             tissue_count += tissue
             error_sum += out[FA_ERROR] * tissue
         results = count, fa_sum, md_sum, fa_change, change, power, tissue_count, error_sum

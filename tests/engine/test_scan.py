@@ -140,6 +140,16 @@ def test_the_figures_are_those_of_the_maps(small):
     assert figures.residual_variance == pytest.approx(small.sigma**2, 0.35)
 
 
+def test_the_changes_are_right_when_a_late_baseline_has_the_filters_built_again(small):
+    """The new filters' maps of the volume before are then overwritten in place."""
+    table = (*shell_table(12, 1000)[1:], BASELINE)
+    recording, options = replace(small, table=table).recording, {"mask": small.mask, **PLAIN}
+    *_, (_, before), (_, last) = updates(recording, qball={"model": "none"}, **options)
+    assert "rebuild" in last.stage_s
+    change = last.maps.voxels("fa") - before.maps.voxels("fa")
+    assert last.figures.fa_change == pytest.approx(np.mean(change**2) ** 0.5, 1e-2)
+
+
 def test_maps_do_not_change_while_the_scan_goes_on(small):
     kept = None
     for _, update in updates(small.recording):
