@@ -20,6 +20,7 @@ class Entry:
     direction: Vector
     """Of unit length or zero, and turned with the head if the volume was resampled."""
     dropout_slices: tuple[int, ...] = ()
+    resampled: bool = False
     corrected: np.ndarray | None = None
     """The whole image if it was resampled, or else its dropout slices alone."""
 

@@ -182,6 +182,7 @@ class Scan:
     def _apply(self, verdict: Verdict, entry: Entry) -> None:
         x, y, z = map(float, verdict.direction)
         entry.direction, entry.dropout_slices = (x, y, z), verdict.dropout_slices
+        entry.resampled = verdict.resampled
         slices = slice(None) if verdict.resampled else list(verdict.dropout_slices)
         entry.corrected = (
             verdict.image[slices] if self._settings.quality.correct and slices else None
@@ -212,8 +213,7 @@ class Scan:
         return Weighting(b / 1000, entry.direction, baseline, for_tensor, for_qball)
 
     def _add_to_noise(self, entry: Entry, image: np.ndarray) -> None:
-        resampled = entry.direction != history.unit_direction(entry.header)
-        self._noise.add(image, self._weighting(entry), entry.dropout_slices, resampled)
+        self._noise.add(image, self._weighting(entry), entry.dropout_slices, entry.resampled)
 
     def _measure_noise_again(self) -> None:
         mask, unit, channels = self._brain.mask, self._brain.unit, self._given_channels

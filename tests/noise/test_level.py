@@ -7,7 +7,8 @@ from rtdmri_server.jit.blocks import allocate, cover
 from rtdmri_server.models.signal import Weighting
 from rtdmri_server.noise.air import measure_air
 from rtdmri_server.noise.level import NoiseLevel
-from rtdmri_simulator.phantoms import head, noncentral_chi
+from rtdmri_simulator.faults import Faults, Move
+from rtdmri_simulator.phantoms import head, noncentral_chi, shell_table
 from rtdmri_simulator.readers.nifti import read_nifti
 from tests.resources import BRAINS, real_data
 from tests.scans import PLAIN, finish
@@ -51,6 +52,15 @@ def test_the_air_of_these_scanners_is_not_noise(name):
     recording = read_nifti(real_data(name) / "dwi.nii.gz")
     mask = finish(recording, first=1, **PLAIN)[1].mask
     assert measure_air(recording.volumes[1].T.astype(np.float32), mask) is None
+
+
+def test_a_resampled_baseline_does_not_count_as_quiet_air():
+    """Interpolation blurs the air's noise, and a baseline has no direction to show the turn."""
+    phantom = head((48, 56, 30), table=shell_table(2, 1000, (0, 1, 2)), snr=15)
+    moved = phantom.with_faults(Faults([Move(1, (1.7, 1.7, 1.7), (0, 0, 4))])).recording
+    scan, _ = finish(moved, first=3, quality={}, noise={"estimator": "mode_v1"})
+    first, *later = scan.figures
+    assert all(figures.motion_mm > 2 and figures.sigma == first.sigma for figures in later)
 
 
 def test_given_values_are_kept():
