@@ -79,8 +79,9 @@ def parse_faults(
     count = len(recording.table) if count is None else count
     for text in texts:
         spec, name = parse_spec(text, KINDS, "fault"), spec_name(text)
-        # A reordered volume needs one after it to change places with.
-        _check_range(text, spec, "at", count - (name == "reorder"))
+        if name == "reorder" and getattr(spec, "at", None) == count - 1:
+            raise InputError(f"In the fault {text!r}, the last volume has none to be sent after.")
+        _check_range(text, spec, "at", count)
         _check_range(text, spec, "slice", slices)
         k = slices // 2 if (chosen := getattr(spec, "slice", None)) is None else chosen
         match spec:
