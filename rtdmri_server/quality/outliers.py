@@ -33,7 +33,7 @@ def middles(table: np.ndarray) -> np.ndarray:
 
 @kernel
 def median(values: np.ndarray) -> float:
-    return scalars.median(values.copy())
+    return scalars.median(values.copy()) if len(values) else np.nan
 
 
 @kernel
