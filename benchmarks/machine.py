@@ -1,12 +1,7 @@
 """What this machine can do at best: bytes through memory, and arithmetic."""
 
-import os
-import subprocess
-import sys
 import time
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numba
@@ -62,19 +57,3 @@ def operations_per_s(threads: int) -> float:
     """Float32 multiply-adds, each counted as one operation."""
     best_s = min(_best_s(_multiply_add, [(0.5, n)] * threads) for n in (CHAINS, 2 * CHAINS))
     return threads * CHAINS * ROUNDS * WIDTH / best_s
-
-
-@contextmanager
-def awake() -> Iterator[None]:
-    """Keep each core in a loop that gives way to any other work, as Linux's `idle=poll` does.
-
-    A virtual core that halts loses its place on the host, and wakes late or beside another's work.
-    """
-    loop = f"import os\nwhile os.getppid() == {os.getpid()}: pass"
-    with ExitStack() as stack:
-        for core in os.sched_getaffinity(0):
-            process = stack.enter_context(subprocess.Popen([sys.executable, "-c", loop]))
-            stack.callback(process.kill)
-            os.sched_setaffinity(process.pid, {core})
-            os.sched_setscheduler(process.pid, os.SCHED_IDLE, os.sched_param(0))
-        yield

@@ -4,13 +4,12 @@ import argparse
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
 import psutil
 
-from benchmarks import machine
 from benchmarks.reference import Feed, in_memory, in_turn, job, repeated, report, through_daemon
 from rtdmri_simulator.phantoms import Phantom, head
 from tests import harness
@@ -82,11 +81,9 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}")
     parser.add_argument("--quick", action="store_true", help="a small head, not the reference job")
-    parser.add_argument("--awake", action="store_true", help="let no core halt (Linux)")
     options = parser.parse_args()
     phantom = job(options.quick)
-    with machine.awake() if options.awake else nullcontext():
-        met = [each for name in options.parts or parts for each in parts[name](phantom)]
+    met = [each for name in options.parts or parts for each in parts[name](phantom)]
     return int(not all(met))
 
 

@@ -15,7 +15,7 @@ COSTS = {
     "convert": (6, 0, 0),
     "quality": (10, 0, 0),
     "lmmse": (12, 11, 140),
-    "tensor_update": (0, 96, 250),
+    "tensor_update": (0, 90, 250),
     "qball_update": (0, 97, 140),
     "tensor_denoise": (0, 67, 2950),
     "tensor_maps": (0, 33, 170),
