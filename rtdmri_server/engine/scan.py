@@ -138,7 +138,7 @@ class Scan:
         if self._fit and index < len(self._table) and (row := self._table[index]).kind != "derived":
             direction = history.unit_direction(row)
             self._inspector.expect(row.b, np.array(direction), row.kind == "baseline")
-            harmonics.row(direction, 8)
+            harmonics.row(direction, self._settings.qball.order)  # It is cached for the filters.
 
     def close(self) -> None:
         if self._fit:
