@@ -10,6 +10,8 @@ import numpy as np
 from rtdmri_server.jit.lanes import WIDTH, aligned, block, local, splat, total
 
 CHAINS, ROUNDS, MEGABYTES = 6, 2_000_000, 256
+TRYING_S = 3
+"""A short trial can fall wholly in a slow moment, and a low peak would flatter every stage."""
 
 
 @numba.njit(nogil=True)
@@ -38,10 +40,10 @@ def _multiply_add(seed: float, chains: int) -> float:
 
 
 def _best_s(function: Any, arguments: list[tuple]) -> float:
-    times = []
+    function(*arguments[0])
+    times, until = [], time.perf_counter() + TRYING_S
     with ThreadPoolExecutor(len(arguments)) as threads:
-        for _ in range(12):
-            started = time.perf_counter()
+        while (started := time.perf_counter()) < until:
             list(threads.map(lambda each: function(*each), arguments))
             times.append(time.perf_counter() - started)
     return min(times)
