@@ -15,12 +15,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import cgutils, codegen, types
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, overload, register_model
 from numpy.typing import DTypeLike
 
 WIDTH = 16
+REGISTERS = 32 if "+avx512f" in codegen.get_host_cpu_features() else 8
+"""How many `Lanes` the processor holds at once. It may shape a loop, but never a result."""
 
 Lanes: TypeAlias = Any
 Flags: TypeAlias = Any

@@ -18,6 +18,7 @@ from rtdmri_server.jit.blocks import Blocks, allocate
 from rtdmri_server.jit.compile import helper, kernel
 from rtdmri_server.jit.functions import clamp
 from rtdmri_server.jit.lanes import (
+    REGISTERS,
     Address,
     Lanes,
     block,
@@ -128,10 +129,8 @@ def _gather(
 
 
 @helper
-def _moments(
-    around: Address, scale: Lanes, low: int, high: int, mean: Address, out: Address
-) -> None:
-    """Rows `low` to `high` of μ − x and Σ: as many sums as there are registers for."""
+def _rows(around: Address, scale: Lanes, low: int, high: int, mean: Address, out: Address) -> None:
+    """Rows `low` to `high` of μ − x and Σ, in one pass over the neighbours."""
     first, second = local(SIZE), local(TRIANGLE)
     for i in range(SIZE):
         first[i] = splat(0)
@@ -152,6 +151,21 @@ def _moments(
             for j in range(SIZE):
                 if j <= i:
                     out[at(i, j)] = second[at(i, j)] * scale - mean[i] * mean[j]
+
+
+@helper
+def _moments(around: Address, scale: Lanes, registers: int, mean: Address, out: Address) -> None:
+    """μ − x and Σ, taking as many of their 35 sums at a time as there are registers for."""
+    if registers > 20:
+        _rows(around, scale, 0, 5, mean, out)
+        _rows(around, scale, 5, 7, mean, out)
+    else:
+        _rows(around, scale, 0, 2, mean, out)
+        _rows(around, scale, 2, 3, mean, out)
+        _rows(around, scale, 3, 4, mean, out)
+        _rows(around, scale, 4, 5, mean, out)
+        _rows(around, scale, 5, 6, mean, out)
+        _rows(around, scale, 6, 7, mean, out)
 
 
 @kernel
@@ -184,8 +198,7 @@ def _correct(
             prefetch(block(correction, index + 2), i)
         _fetch_ahead(state, blocks, index)
         scale = 1 / _gather(state, blocks, index, nearness, around)
-        _moments(around, scale, 0, 5, mean, real)
-        _moments(around, scale, 5, SIZE, mean, real)
+        _moments(around, scale, REGISTERS, mean, real)
         for i in range(TRIANGLE):
             real[i], imaginary[i] = real[i] * (1 / STRENGTH), -covariance[i]
         complex_factor(real, imaginary)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+import numba
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -10,7 +11,7 @@ from scipy.special import eval_legendre
 
 from benchmarks import retest
 from rtdmri_server.jit.blocks import allocate, cover
-from rtdmri_server.jit.lanes import WIDTH, aligned
+from rtdmri_server.jit.lanes import WIDTH, aligned, block, splat
 from rtdmri_server.jit.parallel import serial
 from rtdmri_server.models import harmonics
 from rtdmri_server.models.qball import QballFilter
@@ -50,6 +51,29 @@ def filters():
             weighting = Weighting(row.b / 1000, row.direction, row.kind == "baseline", True, True)
             model.add(weighting, Signal(image, image, image, variance, ones))
     return mask, blocks, tensor, qball, variance
+
+
+def test_the_moments_are_the_same_bits_for_any_number_of_registers():
+    @numba.njit
+    def moments(around, registers, mean, spread):
+        state_tensor._moments(
+            block(around, 0), splat(1), registers, block(mean, 0), block(spread, 0)
+        )
+
+    random = np.random.default_rng(0)
+    x, weights = random.normal(size=(27, 7, WIDTH)), random.dirichlet(np.ones(27), WIDTH).T
+    around = aligned(1, 27 * 8, WIDTH)
+    around[0] = np.concatenate([x, weights[:, None]], 1).reshape(-1, WIDTH)
+    few, many = ((aligned(1, 7, WIDTH), aligned(1, 28, WIDTH)) for _ in range(2))
+    moments(around, 8, *few)
+    moments(around, 32, *many)
+
+    assert all(map(np.array_equal, few, many))
+    for lane in range(WIDTH):
+        values, weight = x[..., lane], weights[:, lane]
+        spread = np.cov(values.T, aweights=weight, bias=True)[np.tril_indices(7)]
+        np.testing.assert_allclose(few[0][0, :, lane], weight @ values, atol=1e-6)
+        np.testing.assert_allclose(few[1][0, :, lane], spread, atol=1e-6, rtol=2e-5)
 
 
 def test_the_tensor_kernels_equal_an_eigendecomposition(filters):
