@@ -129,7 +129,9 @@ def _gather(
 
 
 @helper
-def _rows(around: Address, scale: Lanes, low: int, high: int, mean: Address, out: Address) -> None:
+def _moment_rows(
+    around: Address, scale: Lanes, low: int, high: int, mean: Address, out: Address
+) -> None:
     """Rows `low` to `high` of μ − x and Σ, in one pass over the neighbours."""
     first, second = local(SIZE), local(TRIANGLE)
     for i in range(SIZE):
@@ -157,15 +159,15 @@ def _rows(around: Address, scale: Lanes, low: int, high: int, mean: Address, out
 def _moments(around: Address, scale: Lanes, registers: int, mean: Address, out: Address) -> None:
     """μ − x and Σ, taking as many of their 35 sums at a time as there are registers for."""
     if registers > 20:
-        _rows(around, scale, 0, 5, mean, out)
-        _rows(around, scale, 5, 7, mean, out)
+        _moment_rows(around, scale, 0, 5, mean, out)
+        _moment_rows(around, scale, 5, 7, mean, out)
     else:
-        _rows(around, scale, 0, 2, mean, out)
-        _rows(around, scale, 2, 3, mean, out)
-        _rows(around, scale, 3, 4, mean, out)
-        _rows(around, scale, 4, 5, mean, out)
-        _rows(around, scale, 5, 6, mean, out)
-        _rows(around, scale, 6, 7, mean, out)
+        _moment_rows(around, scale, 0, 2, mean, out)
+        _moment_rows(around, scale, 2, 3, mean, out)
+        _moment_rows(around, scale, 3, 4, mean, out)
+        _moment_rows(around, scale, 4, 5, mean, out)
+        _moment_rows(around, scale, 5, 6, mean, out)
+        _moment_rows(around, scale, 6, 7, mean, out)
 
 
 @kernel
