@@ -9,9 +9,12 @@ import numpy as np
 from PIL import Image
 from playwright.sync_api import expect, sync_playwright
 
+from rtdmri_server.console.catalogue import DISPLAYS
+from tests.harness import wait_until
 from tests.resources import tool
 
 PATIENCE_MS = 20_000
+SLICES = ("axial", "coronal", "sagittal")
 FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
 
 # Notes where each canvas puts its words, since its last clearing.
@@ -71,12 +74,23 @@ class Screen:
 
     def shows(self, index, *panels):
         """Wait until these panels are drawn from the state after this volume."""
-        for panel in panels or ("axial", "coronal", "sagittal"):
+        for panel in panels or SLICES:
             self.expect(f"#{panel}").to_have_attribute("data-index", str(index))
 
-    def choose(self, label, value_name):
+    def choose(self, label):
+        """Choose a map, and wait until it is drawn.
+
+        The last map stays for a moment, and then there may be none. The value under the cursor
+        comes with the slices, but cannot tell FA from colour FA.
+        """
         self.page.get_by_role("button", name=label, exact=True).click()
-        self.expect("#probe b").to_contain_text(value_name)
+        name = next(name for name, display in DISPLAYS.items() if display.label == label)
+        for panel in SLICES:
+            self.expect(f"#{panel}").to_have_attribute("data-display", name)
+
+    def looks_like(self, panel, pixels):
+        """Wait for a picture: a slice can come before the mask that frames it."""
+        wait_until(lambda: np.array_equal(self.pixels(panel), pixels), PATIENCE_MS / 1000)
 
     def settle(self):
         self.page.evaluate("new Promise(r => requestAnimationFrame(() => setTimeout(r)))")

@@ -90,7 +90,7 @@ def test_every_acquisition_is_shown_the_same_way_round(scan, screen, grid):
     assert abs(axis @ towards(labels, "LR")) > 0.98 and elongation > 1.5
     assert cell[lit].mean(axis=0).argmax() == 0
 
-    screen.choose("Baseline", "Baseline")
+    screen.choose("Baseline")
     assert long_axis(largest(screen.pixels("coronal").mean(axis=2) > 60))[1] < 1.06, "it is round"
     assert seen_marker(screen, "coronal")[0] == pytest.approx(ball.MARKER_MM[[0, 2]], abs=3.5)
     offset, place = seen_marker(screen, "axial")
@@ -116,7 +116,7 @@ def test_every_acquisition_is_shown_the_same_way_round(scan, screen, grid):
 
 def test_swapping_the_convention_mirrors_picture_glyphs_and_labels_together(scan, screen):
     scan("oblique", fibre=(1, 1, 1))
-    screen.choose("Baseline", "Baseline")
+    screen.choose("Baseline")
     for convention, left_label in (("Radiological", "R"), ("Neurological", "L")):
         screen.expect("#convention").to_contain_text(convention)
         labels = screen.labels("axial")
@@ -159,11 +159,12 @@ def test_maps_read_true_values_and_obey_mouse_and_keys(scan, screen):
     page.mouse.move(0, 0)
     expected = {"FA": ball.FA, "MD": ball.MD * 1e3, "AD": 1.7, "RD": 0.3, "Baseline": 1000}
     for label, value in expected.items():
-        screen.choose(label, label)
-        shown = page.inner_text("#probe b").split()[1].replace(",", "")
-        assert float(shown) == pytest.approx(value, rel=0.06)
+        screen.choose(label)
+        name, shown, *_ = page.inner_text("#probe b").split()
+        assert name == label
+        assert float(shown.replace(",", "")) == pytest.approx(value, rel=0.06)
 
-    screen.choose("FA", "FA")
+    screen.choose("FA")
 
     def bundle_grey():
         grey = screen.pixels("sagittal")[..., 0]
@@ -191,5 +192,6 @@ def test_maps_read_true_values_and_obey_mouse_and_keys(scan, screen):
     page.keyboard.press("ArrowDown")
     position.to_have_text("S 20.3 mm")
 
-    screen.choose("Raw | Denoised", "Denoised")
+    screen.choose("Raw | Denoised")
+    screen.expect("#probe b").to_contain_text("Denoised")
     assert {"Raw", "Denoised"} <= screen.labels("axial").keys()

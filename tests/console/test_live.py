@@ -25,6 +25,8 @@ def daemon(tmp_path_factory):
 @pytest.fixture
 def screen(browser, daemon):
     with Screen(browser, f"http://{daemon.console_address}/") as screen:
+        # No crosshair: it outlines the glyphs' cells, which follow the layout a round trip later.
+        screen.page.keyboard.press("c")
         yield screen
 
 
@@ -82,7 +84,7 @@ def test_the_page_follows_a_scan_through_a_reload_and_a_kill(daemon, screen, sta
         screen.shows(10, "axial", "glyphs")
         screen.expect("#count").to_have_text("11 / 17")
         is_live(screen, True)
-        assert np.array_equal(screen.pixels("axial"), pictures[-1][0])
+        screen.looks_like("axial", pictures[-1][0])
 
     screen.page.reload()
     is_as_before()
@@ -168,7 +170,7 @@ def test_an_earlier_scan_opens_and_downloads_and_its_markup_stays_text(daemon, s
     row.get_by_role("button", name="Open").click()
     screen.expect("#currency").to_have_text("Earlier scan · 13 volumes")
     screen.shows(12, "axial", "glyphs")
-    assert np.array_equal(screen.pixels("axial"), live)
+    screen.looks_like("axial", live)
     assert page.evaluate("window.hacked") is None
 
     with page.expect_popup() as popup:

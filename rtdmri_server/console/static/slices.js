@@ -84,6 +84,7 @@ export class Slice extends Picture {
     const plane = state[`plane${this.axis}`];
     const topic = state.constants?.displays[state.display]?.topics[0];
     this.#panes = [];
+    this.element.dataset.display = plane?.display ?? "";
     if (!this.present(plane, topic, () => this.#caption(plane))) return;
     const images = planeImages(this.axis);
     this.#panes = this.#layOut(images.length);
