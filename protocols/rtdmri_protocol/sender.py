@@ -126,19 +126,23 @@ class Sender:
             message = f"a frame may have at most {MAX_FRAME_BYTES} bytes"
             raise Refused(Code.TOO_LARGE, "pixels", message)
         deadline = time.monotonic() + self._patience_s
-        for attempt in itertools.count(1):
-            reply = self._round_trip(header, frames, deadline)
-            if isinstance(reply, Ack):
-                return reply
-            if reply.code == Code.BAD_CHECKSUM and attempt < CHECKSUM_TRIES:
-                continue
-            if not reply.retry or time.monotonic() + REFUSAL_PAUSE_S >= deadline:
-                break
-            if attempt == 1:
-                log.warning("%s; trying until the server takes it", reply.message)
-            time.sleep(REFUSAL_PAUSE_S)
-        assert isinstance(reply, Error)
-        raise Refused(reply.code, reply.field, reply.message)
+        reply, tries = self._round_trip(header, frames, deadline), 1
+        while isinstance(reply, Error):
+            refusal = Refused(reply.code, reply.field, reply.message)
+            if reply.code != Code.BAD_CHECKSUM or tries >= CHECKSUM_TRIES:
+                if not reply.retry or time.monotonic() + REFUSAL_PAUSE_S >= deadline:
+                    raise refusal
+                if tries == 1:
+                    log.warning("%s; trying until the server takes it", reply.message)
+                time.sleep(REFUSAL_PAUSE_S)
+            left_s, tries = deadline - time.monotonic(), tries + 1
+            try:
+                reply = self._round_trip(header, frames, deadline)
+            except Unreachable:
+                if left_s < FIRST_WAIT_S:  # too short a silence to mean that the server has gone
+                    raise refusal from None
+                raise
+        return reply
 
     def _round_trip(
         self, header: Mapping[str, Any] | bytes, frames: Sequence[codec.Buffer], deadline: float

@@ -24,11 +24,11 @@ def router(monkeypatch):
         yield socket
 
 
-def converse(router, action, script):
+def converse(router, action, script, patience_s=60):
     """Answer each request with the script's next list of replies. Returns the requests."""
     requests = []
     with (
-        Sender(router.last_endpoint.decode(), patience_s=60) as sender,
+        Sender(router.last_endpoint.decode(), patience_s=patience_s) as sender,
         ThreadPoolExecutor() as pool,
     ):
         done = pool.submit(action, sender)
@@ -75,6 +75,18 @@ def test_patience_runs_out(router):
     endpoint = router.last_endpoint.decode()
     with Sender(endpoint, patience_s=0.1) as sender, pytest.raises(Unreachable, match=endpoint):
         begin(sender)
+
+
+def test_a_refusal_stands_if_patience_cuts_the_next_try_short(router, monkeypatch):
+    monkeypatch.setattr(sender_module, "FIRST_WAIT_S", 60)
+    with pytest.raises(Refused, match="disk_full"):
+        converse(router, begin, [[FULL]], patience_s=3)
+
+
+def test_a_server_that_refuses_and_then_stays_silent_is_unreachable(router, monkeypatch):
+    monkeypatch.setattr(sender_module, "FIRST_WAIT_S", 0.5)
+    with pytest.raises(Unreachable):
+        converse(router, begin, [[FULL]], patience_s=3)
 
 
 def test_a_frame_past_the_limit_is_refused_before_it_is_sent(router):

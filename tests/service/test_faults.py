@@ -58,7 +58,7 @@ def test_a_full_disk_refuses_and_the_sender_waits_for_room(
         status = harness.wait_status(server, lambda status: status.problems)
         assert "disk is full" in status.problems[0] and status.received == 1 and not sent.done()
         assert get(server.metrics_address, "/readyz")[0] == 503
-        impatient = Sender(server.ingest_endpoint, patience_s=0.5)
+        impatient = Sender(server.ingest_endpoint, patience_s=3)
         with impatient, pytest.raises(Refused, match="disk_full"):
             begin(impatient, recording)
         patch.undo()
