@@ -108,11 +108,16 @@ class Intake:
             series = self._agenda.find(header.series)
             if series:
                 series.heard, series.peer = arrived, peer
-            if isinstance(header, Begin):
-                return self._begin(header, series, peer)
-            if isinstance(header, Volume):
-                return self._volume(header, series, bulk[0], arrived)
-            return self._end(header, series)
+            try:
+                if isinstance(header, Begin):
+                    return self._begin(header, series, peer)
+                if isinstance(header, Volume):
+                    return self._volume(header, series, bulk[0], arrived)
+                return self._end(header, series)
+            finally:
+                # A sender waits for its reply, so its silence starts now, however slow the disk.
+                if series := series or self._agenda.find(header.series):
+                    series.heard = time.monotonic()
 
     def _begin(self, begin: Begin, same_id: Series | None, peer: bytes) -> Ack:
         if same_id and same_id.is_open:

@@ -7,6 +7,7 @@ import re
 import subprocess
 import sys
 import threading
+import time
 import zlib
 
 import msgpack
@@ -19,7 +20,7 @@ from rtdmri_protocol import Refused, Sender, Volume, codec
 from rtdmri_server.engine.scan import Scan
 from rtdmri_server.service import memory
 from rtdmri_server.service.intake import MOST_OPEN
-from rtdmri_server.service.journal import read_journal
+from rtdmri_server.service.journal import Arrival, Journal, read_journal
 from tests import harness
 from tests.harness import TIMEOUT_S, begin, metric, results, send, send_volume, summary
 from tests.protocol.published import FOLDER
@@ -185,10 +186,10 @@ def test_two_senders_are_both_kept_and_the_first_stays_live(server, sender, reco
         assert results(server.wait_finished(series, TIMEOUT_S)) == undisturbed
 
 
-def test_open_series_are_limited(server, recording):
+def test_open_series_are_limited(server, sender, recording, monkeypatch):
+    monkeypatch.setattr("rtdmri_protocol.sender.REFUSAL_PAUSE_S", 1e9)
     ids = [send(server.ingest_endpoint, recording, [], end=False) for _ in range(MOST_OPEN)]
-    with Sender(server.ingest_endpoint, patience_s=0.5) as late:
-        assert refusal(begin, late, recording) == ("busy", "series")
+    assert refusal(begin, sender, recording) == ("busy", "series")
     for series in ids:
         send(server.ingest_endpoint, recording, [], series)
     server.wait_finished(ids[-1], TIMEOUT_S)
@@ -212,6 +213,27 @@ def test_a_vanished_sender_times_out_and_may_come_back(tmp_path, recording):
         assert summary(folder)["outcome"] == "complete"
         assert harness.volumes(folder)[7]["latency_s"] == early[7]["latency_s"]
         assert results(folder) == results(harness.process(server, quick))
+
+
+def test_the_wait_for_a_slow_disk_is_not_the_sender_s_silence(tmp_path, recording, monkeypatch):
+    append, written, closed = Journal.append, [], []
+
+    def slow_append(journal, entry, *pixels):
+        append(journal, entry, *pixels)
+        if isinstance(entry, Arrival):
+            time.sleep(0.5)
+            written.append(time.monotonic())
+        else:
+            closed.append(time.monotonic())
+
+    quick = dataclasses.replace(recording, tr_s=0.2)
+    with harness.serving(tmp_path, {"ingest.timeout_s": 0.2}) as server:
+        monkeypatch.setattr(Journal, "append", slow_append)
+        folder = server.wait_finished(
+            send(server.ingest_endpoint, quick, [0], end=False), TIMEOUT_S
+        )
+    assert summary(folder)["outcome"] == "timeout"
+    assert closed[-1] - written[-1] >= 0.4
 
 
 def test_a_scan_too_large_for_the_memory_is_refused_at_its_begin(server, sender, monkeypatch):
