@@ -2,6 +2,7 @@ import re
 import signal
 import socket
 import subprocess
+import sys
 import time
 from itertools import pairwise
 
@@ -12,6 +13,14 @@ from tests import harness
 from tests.resources import real_data
 
 HEAD = "head:voxel=6,directions=9,b=1000"
+# A shell starts its background jobs with SIGINT ignored, and their children inherit that.
+AS_IN_A_TERMINAL = """
+import signal
+from rtdmri_server.cli.main import main
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+main()
+"""
 
 
 @pytest.fixture(scope="module")
@@ -91,11 +100,17 @@ def test_a_spoilt_volume_is_repeated_when_advised(replay):
 
 
 def test_ctrl_c_aborts_the_scan(server):
-    command = [*harness.RTDMRI, "replay", "crossing", "--to", server.ingest_endpoint, "--tr", "60"]
+    arguments = ["replay", "crossing", "--to", server.ingest_endpoint, "--tr", "60"]
+    command = [sys.executable, "-c", AS_IN_A_TERMINAL, *arguments]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
-        status = harness.wait_status(server, lambda s: "crossing" in s.description and s.received)
-        process.send_signal(signal.SIGINT)
-        assert (process.communicate()[1], process.returncode) == ("", 130)
+        try:
+            status = harness.wait_status(
+                server, lambda status: "crossing" in status.description and status.received
+            )
+            process.send_signal(signal.SIGINT)
+            assert (process.communicate(timeout=50)[1], process.returncode) == ("", 130)
+        finally:
+            process.kill()
     assert harness.summary(server.wait_finished(status.series, 60))["outcome"] == "aborted"
 
 
