@@ -41,10 +41,9 @@ class Field(NamedTuple):
         padded = np.pad(mask, margin)
         rows = np.zeros(padded.shape, np.int32)
         rows[padded] = np.arange(1, len(fa) + 1, dtype=np.int32)
-        # The row at the end is for a vector load that overruns the last voxel's.
-        fibres = np.zeros((len(fa) + 2, COLUMNS), np.float32)
+        fibres = np.zeros((len(fa) + 1, COLUMNS), np.float32)
         _normalise(np.require(directions, np.float32, ["C", "W"]), fibres)
-        fibres[1:-1, FA] = fa
+        fibres[1:, FA] = fa
         to_scanner = np.column_stack([affine[:3, :3], affine[:3] @ [-margin, -margin, -margin, 1]])
         return cls(
             rows,

@@ -41,7 +41,7 @@ _MIN_ANISOTROPIC, _MIN_SUPPORT = 0.25, 0.05
 # turns too would carry streamlines out of every bend.
 _GENTLE_COSINE = 0.94
 
-_READ = FA + 1  # The columns that a step needs.
+_READ = FA + 1  # The columns that a step needs. `gather_rows` reads 12, within the row.
 
 # Where a lane's state lies: three values each, but for the last.
 _AT, _HEADING, _CELL, _FRACTION, _SCANNER, _ALIVE = 0, 3, 6, 9, 12, 15

@@ -1,5 +1,6 @@
 """Sixteen rows of a table, wherever they lie, turned into one `Lanes` for each column."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -8,38 +9,58 @@ from numba.extending import intrinsic
 
 from rtdmri_server.jit.lanes import WIDTH
 
-_FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
-_ZIPS = [
-    ir.VectorType(ir.IntType(32), WIDTH)([half + n // 2 + n % 2 * WIDTH for n in range(WIDTH)])
-    for half in (0, WIDTH // 2)
-]
+_QUAD = ir.VectorType(ir.FloatType(), 4)
+_ZIPS = (0, WIDTH, 1, WIDTH + 1), (2, WIDTH + 2, 3, WIDTH + 3)
+_HALVES = (0, 1, WIDTH, WIDTH + 1), (2, 3, WIDTH + 2, WIDTH + 3)
+
+
+def _shuffle(builder: Any, a: Any, b: Any, lanes: Sequence[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), len(lanes))(list(lanes)))
+
+
+def _join(builder: Any, quads: Sequence[Any]) -> Any:
+    if len(quads) == 1:
+        return quads[0]
+    half = len(quads) // 2
+    left, right = _join(builder, quads[:half]), _join(builder, quads[half:])
+    return _shuffle(builder, left, right, range(4 * len(quads)))
+
+
+def _transpose_quads(builder: Any, a: Any, b: Any, c: Any, d: Any) -> list[Any]:
+    """Transpose each of the 4×4 squares that four vectors make."""
+
+    def mix(left: Any, right: Any, picks: Sequence[int]) -> Any:
+        lanes = [quad + pick for quad in range(0, WIDTH, 4) for pick in picks]
+        return _shuffle(builder, left, right, lanes)
+
+    return [mix(mix(a, b, pairs), mix(c, d, pairs), half) for pairs in _ZIPS for half in _HALVES]
 
 
 @intrinsic(prefer_literal=True)
 def gather_rows(_: Any, table: Any, offsets: Any, first: Any, columns: Any, out: Any) -> Any:
     """`out[c]` gets `table[offsets[first + lane] + c]` in each lane, for a constant `columns`.
 
-    `table` is an `address`, with WIDTH readable values at every offset, and `offsets` a contiguous
-    int64 array. Whole rows are loaded and transposed, which is several times faster than the
-    processor's gather instruction.
+    `table` is an `address` and `offsets` a contiguous int64 array. Rows are read four values at a
+    time, so up to three past `columns`, and transposed. That is several times faster than the
+    processor's gather instruction, and no shuffle crosses 128 bits, which is slow with AVX2.
     """
     if not isinstance(columns, types.IntegerLiteral):
         return None
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def past(pointer: Any, count: int) -> Any:
+            return builder.gep(pointer, [ir.IntType(64)(count)])
+
         array = context.make_array(offsets)(context, builder, values[1])
         start = builder.gep(array.data, [context.cast(builder, values[2], first, types.intp)])
+        rows = [builder.gep(values[0], [builder.load(past(start, lane))]) for lane in range(WIDTH)]
         vectors = []
-        for lane in range(WIDTH):
-            offset = builder.load(builder.gep(start, [ir.IntType(64)(lane)]))
-            row = builder.bitcast(builder.gep(values[0], [offset]), _FLOATS.as_pointer())
-            vectors.append(builder.load(row, align=4))
-        # log₂ WIDTH perfect shuffles make a transposition.
-        for _ in range(WIDTH.bit_length() - 1):
-            pairs = zip(vectors[: WIDTH // 2], vectors[WIDTH // 2 :], strict=True)
-            vectors = [builder.shuffle_vector(a, b, half) for a, b in pairs for half in _ZIPS]
+        for column in range(0, columns.literal_value, 4):
+            places = (builder.bitcast(past(row, column), _QUAD.as_pointer()) for row in rows)
+            quads = [builder.load(place, align=4) for place in places]
+            vectors += _transpose_quads(builder, *(_join(builder, quads[n::4]) for n in range(4)))
         for column in range(columns.literal_value):
-            builder.store(vectors[column], builder.gep(values[4], [ir.IntType(64)(column)]))
+            builder.store(vectors[column], past(values[4], column))
         return context.get_dummy_value()
 
     return types.none(table, offsets, first, columns, out), generate
