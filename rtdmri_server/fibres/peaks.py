@@ -14,6 +14,7 @@ import scipy  # Loads `spatial`, which is large, on first use.
 
 from rtdmri_server.jit.compile import helper, kernel
 from rtdmri_server.jit.lanes import (
+    REGISTERS,
     WIDTH,
     Lanes,
     absolute,
@@ -24,6 +25,7 @@ from rtdmri_server.jit.lanes import (
     minimum,
     splat,
     sqrt,
+    total,
     where,
 )
 from rtdmri_server.models import harmonics
@@ -37,6 +39,8 @@ _CANDIDATES = MAX_PEAKS + 1  # Two grid points on a ridge can climb to the same 
 _NEWTON_STEPS = 5
 _LONGEST_STEP_RAD = 0.15
 _MAX_COSINE = float(np.cos(np.radians(MIN_SEPARATION_DEG)))
+# Several sums at once hide the latency of a multiply-add, as long as they stay in registers.
+_SUMS = min(8, REGISTERS // 2)
 _HESSIAN = (0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)
 
 
@@ -87,7 +91,7 @@ def _search(order: int) -> _Search:
         for a, b in _HESSIAN
     ]
     transform = np.concatenate([values, hessian])
-    transform = np.pad(transform, ((0, -len(transform) % 8), (0, 0)))
+    transform = np.pad(transform, ((0, -len(transform) % _SUMS), (0, 0)))
     return _Search(transform.astype(np.float32), grid.astype(np.float32), _neighbours(grid), lower)
 
 
@@ -100,17 +104,15 @@ def _neighbours(grid: np.ndarray) -> np.ndarray:
 
 @helper
 def _multiply(matrix: np.ndarray, vector: Lanes, product: Lanes) -> None:
-    # Eight sums at once hide the latency of a multiply-add.
-    for r in range(0, matrix.shape[0], 8):
-        s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat(0.0)
+    sums = local(_SUMS)
+    for r in range(0, matrix.shape[0], _SUMS):
+        for n in range(_SUMS):
+            sums[n] = splat(0.0)
         for c in range(matrix.shape[1]):
-            v = vector[c]
-            s0, s1 = s0 + v * matrix[r, c], s1 + v * matrix[r + 1, c]
-            s2, s3 = s2 + v * matrix[r + 2, c], s3 + v * matrix[r + 3, c]
-            s4, s5 = s4 + v * matrix[r + 4, c], s5 + v * matrix[r + 5, c]
-            s6, s7 = s6 + v * matrix[r + 6, c], s7 + v * matrix[r + 7, c]
-        product[r], product[r + 1], product[r + 2], product[r + 3] = s0, s1, s2, s3
-        product[r + 4], product[r + 5], product[r + 6], product[r + 7] = s4, s5, s6, s7
+            for n in range(_SUMS):
+                sums[n] += vector[c] * matrix[r + n, c]
+        for n in range(_SUMS):
+            product[r + n] = sums[n]
 
 
 @helper
@@ -125,6 +127,8 @@ def _grid_maxima(values: Lanes, grid: np.ndarray, neighbours: np.ndarray, best: 
             around = maximum(around, values[neighbours[g, n]])
         lowest = minimum(lowest, values[g])
         value = where(values[g] >= around, values[g], 0.0)
+        if not total(value) > 0:  # Most points are a maximum in no lane.
+            continue
         x, y, z = splat(grid[g, 0]), splat(grid[g, 1]), splat(grid[g, 2])
         for slot in range(0, 4 * _CANDIDATES, 4):
             a, b, c, held = best[slot], best[slot + 1], best[slot + 2], best[slot + 3]
