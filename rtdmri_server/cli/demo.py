@@ -6,6 +6,7 @@ import socket
 import sys
 import tempfile
 import threading
+import time
 import webbrowser
 from typing import Annotated
 
@@ -66,7 +67,9 @@ def demo(
             if not exit_when_done:
                 with contextlib.suppress(KeyboardInterrupt):
                     typer.echo("The scan is done; the console stays open. Press Ctrl-C to stop.")
-                    threading.Event().wait()
+                    # A signal that another thread takes would not end an unbounded wait.
+                    while True:
+                        time.sleep(0.2)
 
 
 def _open_browser(url: str) -> None:

@@ -9,6 +9,19 @@ from tests import harness
 
 HEAD = "head:voxel=6,directions=8"
 ON_ANY_PORTS = [f"--set={key}={value}" for key, value in FREE_PORTS.items()]
+# The kernel may give a process's signal to any thread. Here a line of input picks an idle one.
+SIGNAL_TO_ANOTHER_THREAD = """
+import signal, sys, threading, time
+from rtdmri_server.cli.main import main
+
+def take_signal():
+    sys.stdin.readline()
+    time.sleep(0.5)
+    signal.pthread_kill(threading.get_ident(), signal.SIGTERM)
+
+threading.Thread(target=take_signal, daemon=True).start()
+main()
+"""
 
 
 def test_the_demo_shows_figures_and_tracks(rtdmri, tmp_path, monkeypatch):
@@ -42,6 +55,19 @@ def test_the_console_opens_and_stays_until_a_signal_and_nothing_is_left(tmp_path
         finally:
             demo.terminate()
     assert demo.returncode == 0 and not list((tmp_path / "tmp").iterdir())
+
+
+def test_a_signal_that_another_thread_takes_ends_the_demo(tmp_path, monkeypatch):
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    command = [sys.executable, "-c", SIGNAL_TO_ANOTHER_THREAD, "demo", HEAD, "--no-browser"]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([*command, "--tr=0", *ON_ANY_PORTS], **pipes) as demo:
+        try:
+            assert any("Ctrl-C" in line for line in demo.stdout)
+            demo.communicate("\n", timeout=30)
+        finally:
+            demo.kill()
+    assert demo.returncode == 0 and not list(tmp_path.iterdir())
 
 
 def test_a_busy_default_port_is_left_but_a_chosen_one_is_not():
