@@ -5,8 +5,8 @@ import faulthandler
 import gc
 import signal
 import sys
-import threading
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -85,11 +85,12 @@ def _console(server: Server) -> Iterator[Console]:
 def serve(config: options.Config = None, assignments: options.Set = None) -> None:
     """Run the daemon: receive scans, publish their maps and write their outputs."""
     settings = load_settings(config, assignments)
-    stop, starting = threading.Event(), True
+    # No Event: the handler may run while this thread holds the Event's lock, and never return.
+    stop, starting = False, True
 
     def on_signal(*_: object) -> None:
-        interrupt = starting and not stop.is_set()
-        stop.set()
+        nonlocal stop
+        interrupt, stop = starting and not stop, True
         if interrupt:  # do not wait for the kernels to compile
             raise Stopping
 
@@ -106,13 +107,13 @@ def serve(config: options.Config = None, assignments: options.Set = None) -> Non
         assert daemon.console
         log.info("ready", console=daemon.console.url)
         systemd.notify("READY=1")
-        _supervise(daemon.server, stop)
+        _supervise(daemon.server, lambda: stop)
 
 
-def _supervise(server: Server, stop: threading.Event) -> None:
+def _supervise(server: Server, stopped: Callable[[], bool]) -> None:
     """Feed the watchdog while the server is healthy, until a signal comes or a thread dies."""
     feed_s, told = systemd.watchdog_interval_s(), None
-    while not stop.wait(min(feed_s or 0.25, 0.25)):
+    while not stopped():
         if fault := server.dead():
             raise typer.TyperException(f"{fault}; the log above says why")
         fault, status = server.unhealthy(), server.status()
@@ -122,3 +123,4 @@ def _supervise(server: Server, stop: threading.Event) -> None:
         if line != told:
             systemd.notify(f"STATUS={' '.join(line.split())}")
             told = line
+        time.sleep(min(feed_s or 0.25, 0.25))

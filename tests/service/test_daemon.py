@@ -37,6 +37,21 @@ Scan.update, progress.MOST_CRASHES = update, 1
 main()
 """
 
+# The daemon, sent SIGTERM just as its main thread first goes to wait, with whatever lock it holds.
+SIGNALLED_ON_THE_WAY_TO_SLEEP = """
+import signal, sys, threading, time
+from rtdmri_server.cli.main import main
+from rtdmri_server.service import systemd
+
+def watch(frame, event, called):
+    if frame.f_code is threading.Condition.wait.__code__ or called is time.sleep:
+        sys.setprofile(None)
+        signal.raise_signal(signal.SIGTERM)
+
+systemd.notify = lambda message: message == "READY=1" and sys.setprofile(watch)
+main()
+"""
+
 
 def tampered(folder, overrides=None, environment=None):
     return Daemon(folder, overrides, environment, (sys.executable, "-c", TAMPERED))
@@ -82,6 +97,15 @@ def test_notify_watchdog_and_sigterm_mid_volume(tmp_path, systemd, recording, un
     assert not list(daemon.state_dir.glob("scans/*"))
     with harness.serving(daemon.state_dir) as server:
         assert results(harness.process(server, recording, range(6, 10), "halt")) == undisturbed
+
+
+def test_sigterm_as_the_main_thread_goes_to_wait_stops_the_daemon(tmp_path):
+    daemon = Daemon(tmp_path, None, None, (sys.executable, "-c", SIGNALLED_ON_THE_WAY_TO_SLEEP))
+    try:
+        assert daemon.start(wait=False).process.wait(TIMEOUT_S) == 0
+    finally:
+        daemon.kill()
+    assert "ready" in daemon.log and "stopped" in daemon.log
 
 
 def test_a_crash_in_a_kernel_is_no_loop_and_the_clients_carry_on(tmp_path, recording, undisturbed):
