@@ -1,5 +1,6 @@
 """Keys, on a test's own loopback server."""
 
+import contextlib
 import json
 import stat
 
@@ -62,7 +63,8 @@ def test_others_get_nothing_in_or_out(server, keys, client):
                 given.apply(socket)
             socket.connect(endpoint)
         outward.subscribe(b"")
-        inward.send((FOLDER / "examples/begin.msgpack").read_bytes(), zmq.NOBLOCK)
+        with contextlib.suppress(zmq.Again):  # a socket already turned away has no queue left
+            inward.send((FOLDER / "examples/begin.msgpack").read_bytes(), zmq.NOBLOCK)
         assert not outward.poll(1200) and not inward.poll(0)
     assert len(list(server.store.journals.glob("*.journal"))) == 1
 
